@@ -15,7 +15,7 @@ from bigeval.io import table as io_table
 from tests import scenarios as s
 from tests.commands import command, told
 from tests.genotype_files import KEEP_ALL, dense_z, imported, random_copies, write_bed
-from tests.genotype_writers import OF_NUMBERS, WRITERS, by_animal, by_marker, labels, save, vcf
+from tests.genotype_writers import OF_NUMBERS, WRITERS, by_animal, by_marker, labels, ped, save, vcf
 
 COPIES = random_copies(3, 23, 37, 0.05)
 DOSAGES = np.clip(COPIES + np.random.default_rng(0).normal(0, 0.2, COPIES.shape), 0, 2).round(3)
@@ -197,3 +197,29 @@ def test_parents_may_be_the_first_columns_of_animals(tmp_path):
     file = WRITERS["markers in rows"](tmp_path, COPIES)
     file.write_text(file.read_text().replace("a_0\ta_1\t", "Parent1\tParent2\t"))
     assert markers_in(file, tmp_path).animals()[:2].to_pylist() == ["Parent1", "Parent2"]
+
+
+def test_a_ped_file_with_zero_as_an_allele_is_refused(tmp_path):
+    file = ped(["0 0", "0 1", "1 1", "9 9"])(tmp_path, random_copies(0, 30, 20))
+    with pytest.raises(bigeval.InputError, match="--recode 12"):
+        gblup(file, 30)
+
+
+def gblup(file, animals):
+    records = {"id": [f"a_{row}" for row in range(animals)], "y": np.sin(np.arange(animals))}
+    data = {"records": pd.DataFrame(records), "genotypes": file}
+    job = {"data": data, "traits": {"y": "animal(id)"}, "variances": {"genetic": 1, "residual": 1}}
+    return bigeval.run(job | {"genomic": {"min_marker_call_rate": 0.0, "min_animal_call_rate": 0.0}})
+
+
+def test_vcf_with_failed_calls_dropped_fields_and_plinks_sample_names(tmp_path):
+    copies = random_copies(0, 30, 20)
+    copies[::7, ::3] = np.nan
+    expected = gblup(WRITERS["table"](tmp_path, copies), 30).animals["ebv"]
+    file = vcf("GT:GQ:FT", ["/0/0", "|0|1:9:PASS", "1/1:9:.", "1/1:2:q10;dp"])(tmp_path, copies)
+    file.write_text(file.read_text().replace("\ta_", "\tF_1_a_"))
+    found = gblup(file, 30)
+    np.testing.assert_allclose(found.animals["ebv"], expected, atol=1e-9)
+    assert f"{np.isnan(copies).sum()} calls whose FT" in told(found, "sites-left-out")[0]
+    file.write_text(file.read_text().replace("G\t.\tPASS", "G\t.\tPASSED", 1))
+    assert "does not declare 'PASSED'" in " ".join(told(gblup(file, 30), "sites-left-out"))

@@ -135,7 +135,7 @@ def _read(
         case "ped":
             return ped.read_ped(source, plink.companions(source)[0], options, coding, scratch)
         case "vcf":
-            return vcf.read_vcf(source, options, coding, scratch)
+            return vcf.read_vcf(source, options, coding, scratch, known)
         case "snp":
             return snp_text.read_snp_text(source, options, coding, scratch)
         case "report":

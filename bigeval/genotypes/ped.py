@@ -15,6 +15,7 @@ from bigeval.io import ReadOptions
 from bigeval.io.arrays import string_array
 
 _LEADING = 6
+_ZERO_AND_ONE = {ord("1"), ord("1") << 8}  # as pairs of alleles
 _AS_ALLELE = bytes(0 if chr(byte) in "0-.N?" else byte for byte in bytes(range(256)).upper())
 
 
@@ -36,6 +37,12 @@ def read_ped(ped: Path, map_file: Path, options: ReadOptions, coding: Coding, sc
             raise InputError(
                 f"{ped.name} line {number} does not have six fields and then two alleles, of one character each, for "
                 f"the {counted(len(sites), 'marker')} of {map_file.name}. Convert it with plink --make-bed.",
+                code="genotype-file",
+            )
+        if _ZERO_AND_ONE.intersection(np.unique(np.frombuffer(letters, "<u2")).tolist() if b"1" in letters else ()):
+            raise InputError(
+                f"{ped.name} line {number} has the call 0 1, as from plink --recode 01, but in a .ped file 0 is a "
+                "missing allele. Write it with --recode 12 or --make-bed.",
                 code="genotype-file",
             )
         collector.add_pairs(np.frombuffer(letters, "<u2")[kept])

@@ -108,7 +108,7 @@ def parse_term(text: str) -> Term:
     if regression and regression.basis == "legendre" and regression.interval is None:
         raise InputError(
             f"'{text}' needs the range over which its variances hold, such as "
-            f"legendre({regression.column}, {regression.degree}, 5, 305)."
+            f"legendre({written(regression.column)}, {regression.degree}, 5, 305) for days in milk."
         )
     return replace(randoms[0], regression=regression)
 

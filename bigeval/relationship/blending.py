@@ -54,7 +54,7 @@ def choose_blend(settings: Genomic, markers: Means, pedigree: Means) -> Blend:
     if not slope > 0:
         raise InputError(
             "G cannot be tuned: by the pedigree or by the markers, all genotyped animals are alike. "
-            "Check the genotypes, or set [genomic] tune = false.",
+            "Check the genotypes, and [genomic] weight and blend.",
             code="not-positive-definite",
         )
     least = LEAST_BLEND * weight * markers.diagonal

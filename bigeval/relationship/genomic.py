@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -127,11 +128,8 @@ def load_single_step(
         settings.tau
     )
     if settings.method == "markers":
-        if blend.constant < 0:
-            raise InputError(
-                'Tuning takes a constant from G, which needs [genomic] method = "dense" or tune = false.',
-                code="job-key",
-            )
+        # Only tuning to the identity can take a constant from G by more than rounding, and that is dense.
+        blend = replace(blend, constant=max(blend.constant, 0.0))
         return MarkerRoute(pedigree, rows, fitted, share(markers) if share else markers, blend)
 
     log.info("Building G for %s genotyped animals.", f"{size:,}")

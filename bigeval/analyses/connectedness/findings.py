@@ -108,7 +108,8 @@ def describe_result(study: Study, grouping: Grouping, table: pa.Table, result: d
         found.warn(
             "connectedness-undecided",
             f"{name}: for {counted(result['undecided'], 'group')}, sampling could neither confirm nor rule out a link "
-            'to the main cluster. Raise [connectedness] confirm or samples, or set method = "exact".',
+            'to the main cluster. Raise [connectedness] confirm or samples, or set method = "exact" in place of '
+            "the keys for sampling.",
         )
     if change := result["change"]:
         found.note(

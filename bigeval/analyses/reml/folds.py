@@ -66,7 +66,7 @@ def open_folds(study: Study, section: Reml) -> Iterator[tuple[list[Fold], str]]:
             try:
                 folds.append(Fold(study.subset(sides[0])[0], stack.enter_context(subset_of(study, sides[1]))[0]))
             except InputError as error:
-                problem = f'a fold of {what} cannot be fitted. Use fewer folds, or psi = "mild". {error}'
+                problem = f'a fold of {what} cannot be fitted. Use fewer folds, or psi = "mild" without them. {error}'
                 raise study.job.origin.fault(("reml", "folds"), problem) from None
         yield folds, f"{len(present):,} {what}"
 

@@ -186,7 +186,8 @@ def _cross_validate(study: Study, section: Reml, route: Route, penalty: Penalty,
         curve = cross_validate(study.runner, folds, route, penalty, plain.theta)
     if curve.failures:
         warning = (
-            f'{counted(curve.failures, "fit")} of the cross-validation did not converge. Compare with psi = "mild".'
+            f'{counted(curve.failures, "fit")} of the cross-validation did not converge. Compare with psi = "mild", '
+            "without folds and splits."
         )
         study.found.warn("reml-folds-not-converged", warning)
     return curve
