@@ -9,22 +9,22 @@ import argparse
 from functools import partial
 
 import numpy as np
-from common import best_of, population, prepared_job
+from common import best_of, loaded_job, population
 
-from bigeval.equations.operator import Equations
-from bigeval.equations.records import Pass
-from bigeval.execute.threads import Threads
 from bigeval.kernels import vectors
+from bigeval.mme.equations import Equations
+from bigeval.mme.records import Pass
+from bigeval.runtime.threads import Threads
 
 AMPLE = 1 << 40
 
 
-def passes(prepared, threads):
+def passes(job, count):
     """Return each pass's work and its bytes."""
-    problem, pedigree = prepared.problem, prepared.pedigree
-    records = problem.local_records(threads, AMPLE, None)
-    equations = Equations(problem.design, records, [pedigree], problem.constraint, problem.variances, threads, AMPLE)
-    size, (block,) = equations.size, equations.blocks
+    loaded = loaded_job(job, count)
+    records, (pedigree,), threads = loaded.records, loaded.relationships, Threads(count)
+    equations = Equations(loaded.problem, records, [pedigree], threads)
+    size, (prior,) = equations.size, equations.priors
     x, r, p, q = np.random.default_rng(1).random((4, size))
     source, target = np.ones((2, 50_000_000))
     levels = sum(chunk.levels.nbytes for chunk in records.chunks())
@@ -46,8 +46,8 @@ def passes(prepared, threads):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--animals", type=int, default=5_000_000)
-    prepared, _, _ = prepared_job(population(parser.parse_args().animals, groups=True))
-    one, two = (passes(prepared, Threads(count)) for count in (1, 2))
+    job = population(parser.parse_args().animals, groups=True)
+    one, two = (passes(job, count) for count in (1, 2))
     for name, (_, moved) in one.items():
         alone, shared = np.median([[best_of(1, each[name][0])[0] for each in (one, two)] for _ in range(9)], axis=0)
         print(f"{name:26} {moved / alone / 1e9:5.1f} GB/s on one thread, {alone / shared:.2f} times that on two")

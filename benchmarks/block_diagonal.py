@@ -7,30 +7,28 @@ effects. Both stop at the same residual.
 import itertools
 
 import numpy as np
-from common import prepared_job
+from common import equations_of, loaded_job
 
-from bigeval.analyses.reliability.conditioning import conditioning_of
-from bigeval.equations.executor import LocalExecutor
-from bigeval.equations.records import Pass
+from bigeval.analyses.reliability.conditioning import Conditioning
+from bigeval.mme.records import Pass
 
 
 def rounds_of_both(job):
-    prepared, resources, _ = prepared_job(job)
-    engine = LocalExecutor(prepared.problem, prepared.pedigree, resources.threads, resources.memory, None).engine
-    equations, inverses = engine.equations, conditioning_of(engine)
+    equations = equations_of(loaded_job(job))
+    inverses = Conditioning(equations)
     everything = Pass(equations.effects, equations.effects, equations.residual)
     without_block = np.where(inverses.floor() == 0, equations.scale**2, 0.0)  # the parent groups
 
     def multiply(x):
         product = np.zeros(len(x))
-        for block in equations.blocks:
-            block.multiply(x, product)
+        for prior in equations.priors:
+            prior.multiply(x, product)
         equations.records.product(everything, [x], [product])
         return product
 
     r = equations.right_hand_side()
-    ours = engine.solve(r[None], in_range=True)
-    goal = np.linalg.norm(equations.scale * (r - multiply(ours.x[0]))) * engine.settings.tolerance / ours.residual
+    ours = equations.solve(r[None], in_range=True)
+    goal = np.linalg.norm(equations.scale * (r - multiply(ours.x[0]))) * equations.settings.tolerance / ours.residual
     p, rho = 0.0, np.inf
     for rounds in itertools.count():
         if np.linalg.norm(equations.scale * r) <= goal:

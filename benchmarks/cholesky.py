@@ -12,7 +12,7 @@ from cvxopt import cholmod, matrix, spmatrix
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bigeval.cholesky import analyse
+from bigeval.solvers.cholesky import analyse
 
 GENERATIONS = 15
 MOVED = 0.1  # the share of animals recorded outside their dam's herd
@@ -101,7 +101,7 @@ def main() -> None:
         inverting = timeit.timeit(factor.selected_inverse, number=1)
         print(f"bigeval: selected inverse {inverting:.2f} s, {inverting / totals[1]:.2f} of CHOLMOD's time")
     difference = np.abs(solutions[0] - solutions[1]).max() / np.abs(solutions[1]).max()
-    print(f"bigeval / CHOLMOD: {totals[0] / totals[1]:.2f} (target: at most 1); solutions differ by {difference:.1e}")
+    print(f"bigeval / CHOLMOD: {totals[0] / totals[1]:.2f}; solutions differ by {difference:.1e}")
     if not difference < 1e-8:
         raise SystemExit("The solutions disagree.")
 

@@ -1,38 +1,37 @@
 """Two single-thread workers against one: many solves as tasks, and one solve over shards of records."""
 
 import argparse
-import contextlib
 
 import numpy as np
-from common import best_of, population, prepared_job
+from common import best_of, population, study_of
 
-from bigeval.equations.runner import Runner
-from bigeval.equations.sampling import draw
-from bigeval.execute.stages import Stages
+from bigeval.inference.draws import draw
+from bigeval.inference.solve_many import Rows, solve_many
 
 
-@contextlib.contextmanager
 def opened(job, workers):
-    """Yield an executor on so many workers, or with none on one thread of this process."""
-    prepared, resources, store = prepared_job(job, workers=workers or None, threads=workers or 1)
-    with contextlib.closing(Runner(resources, store.scratch, Stages())) as runner:
-        yield runner.executor(prepared.problem.with_method("iterative"))
+    """With no workers, the job runs on one thread of this process."""
+    return study_of(job, workers=workers or None, threads=workers or 1)
 
 
-def sampled_error(engine, sample):
-    return float(np.square(engine.solve(draw(engine.equations, 1, sample).b[None], in_range=True).x).sum())
+def sampled_errors(equations, solve, samples):
+    return np.square(solve(draw(equations, 1, samples)[0], in_range=True)).sum(axis=1)
 
 
 def many_solves(job, workers, solves):
-    with opened(job, workers) as executor:
-        list(executor.map(sampled_error, range(2 * workers)))  # each worker opens its data
-        return best_of(2, lambda: sum(executor.map(sampled_error, range(solves))))
+    with opened(job, workers) as study:
+
+        def run(count):
+            return solve_many(study.runner, study.problem, sampled_errors, range(count), Rows(np.empty(count)), 1e-8)
+
+        run(2 * workers)  # each worker opens its data
+        return best_of(2, lambda: run(solves).rows.sum())
 
 
 def one_solve(job, workers):
-    with opened(job, workers) as executor:
-        b = executor.engine.equations.right_hand_side()[None]
-        seconds, solution = best_of(2, lambda: executor.engine.solve(b, max_rounds=10))
+    with opened(job, workers) as study:
+        b = study.equations().right_hand_side()[None]
+        seconds, solution = best_of(2, lambda: study.equations().solve(b, max_rounds=10))
         return seconds, solution.residual
 
 
@@ -47,7 +46,7 @@ def main():
     job = population(arguments.animals)
     (one, expected), (two, found) = (many_solves(job, workers, arguments.solves) for workers in (1, 2))
     assert np.isclose(found, expected)
-    print(f"{arguments.solves} solves: one worker {one:.2f} s, two {two:.2f} s: {one / two:.2f} times (at least 1.7)")
+    print(f"{arguments.solves} solves: one worker {one:.2f} s, two {two:.2f} s: {one / two:.2f} times")
 
     print("Ten rounds of one solve. Shards pay where two workers beat no cluster.")
     for records in arguments.records:

@@ -1,5 +1,6 @@
 """Shared by the benchmarks: simulated populations, opened jobs, and whole runs with their peak memory."""
 
+import contextlib
 import functools
 import json
 import operator
@@ -15,13 +16,15 @@ import psutil
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from bigeval.execute.memory import size_text
-from bigeval.execute.resources import resolve_resources
-from bigeval.execute.stages import Stages
 from bigeval.findings import Findings
-from bigeval.model.job import load_job
+from bigeval.inference.loaded import Loaded
+from bigeval.job.job import load_job
 from bigeval.pipeline.places import choose_store
-from bigeval.pipeline.prepare import prepare
+from bigeval.pipeline.run import opened_study
+from bigeval.runtime.memory import size_text
+from bigeval.runtime.memory_plan import Limit
+from bigeval.runtime.resources import resolve_resources
+from bigeval.runtime.threads import Threads
 
 WORK = Path(tempfile.gettempdir()) / "bigeval-benchmarks"
 
@@ -38,12 +41,26 @@ def population(animals, **flags):
     return folder / "job.toml"
 
 
-def prepared_job(job, **flags):
-    """Import a job, and return what the pipeline has just before it opens an executor."""
+@contextlib.contextmanager
+def study_of(job, folder=WORK, **flags):
+    """Import a job and plan its memory."""
     loaded = load_job(job)
     resources = resolve_resources(loaded, flags)
-    store = choose_store(loaded, resources, WORK)
-    return prepare(loaded, resources, store, Stages(), Findings()), resources, store
+    with opened_study(loaded, resources, choose_store(loaded, resources, folder), Findings(), None) as (study, _):
+        yield study
+
+
+def loaded_job(job, threads=None, resident=1 << 40):
+    """Return a job's data in memory, for the iterative engine."""
+    with study_of(job, threads=threads) as study:
+        problem = study.problem.with_method("iterative")
+        return Loaded(problem, Threads(study.runner.resources.threads), resident, WORK)
+
+
+def equations_of(loaded, **solver):
+    """Set the equations up anew."""
+    loaded.latest = None
+    return loaded.equations(loaded.problem.variances, loaded.problem.solver.model_copy(update=solver), Limit(1 << 40))
 
 
 def measured_run(job, *flags):

@@ -11,14 +11,9 @@ import logging
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-from common import best_of, measured_run, population
+from common import best_of, measured_run, population, study_of
 
 import bigeval
-from bigeval.execute.resources import resolve_resources
-from bigeval.findings import Findings
-from bigeval.model.job import load_job
-from bigeval.pipeline.places import choose_store
-from bigeval.pipeline.run import opened_study
 
 ANIMALS, RECORDS, GROUPS, FLOCKS = 84_802, 40_837, 202, 34
 BUDGET = 2e9
@@ -53,12 +48,10 @@ def paper_job(scale):
 
 def single_solve(job, folder):
     """Return the seconds and rounds of the solve for breeding values, without its set-up."""
-    loaded = load_job(job | {"solver": {"method": "iterative"}})
-    resources = resolve_resources(loaded, {"threads": 1})
-    with opened_study(loaded, resources, choose_store(loaded, resources, folder), Findings(), None) as study:
-        engine = study.executor().engine
-        b = engine.equations.right_hand_side()[None]
-        seconds, solution = best_of(7, lambda: engine.solve(b, in_range=True))
+    with study_of(job | {"solver": {"method": "iterative"}}, folder, threads=1) as study:
+        equations = study.equations()
+        b = equations.right_hand_side()[None]
+        seconds, solution = best_of(7, lambda: equations.solve(b, in_range=True))
     return seconds, solution.iterations
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from common import best_of
 from threadpoolctl import threadpool_limits
 
-from bigeval.execute.threads import Threads
-from bigeval.genotypes.dosages import open_markers
+from bigeval.data.genotypes.dosages import open_markers
+from bigeval.runtime.threads import Threads
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 from tests.genotype_files import dense_z, imported, random_copies

@@ -13,16 +13,16 @@ import numpy as np
 from common import best_of
 from threadpoolctl import threadpool_limits
 
-from bigeval.execute.memory import default_budget
-from bigeval.execute.threads import Threads
-from bigeval.genotypes.importer import GenotypeInput, import_genotypes
-from bigeval.genotypes.markers import Markers
-from bigeval.genotypes.packing import MISSING, pack
-from bigeval.genotypes.plink import write_plink
-from bigeval.io import ReadOptions
-from bigeval.model.schema import PedigreeSection
-from bigeval.model.sections.genomic import Genomic
-from bigeval.store.part import PartWriter
+from bigeval.data.genotypes.importer import GenotypeInput, import_genotypes
+from bigeval.data.genotypes.markers import Markers
+from bigeval.data.genotypes.packing import MISSING, pack
+from bigeval.data.genotypes.plink import write_plink
+from bigeval.data.store.part import PartWriter
+from bigeval.data.tables import ReadOptions
+from bigeval.job.schema import PedigreeSection
+from bigeval.job.sections.genomic import Genomic
+from bigeval.runtime.memory import default_budget
+from bigeval.runtime.threads import Threads
 
 
 def random_bed(folder, animals, markers):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from bigeval.relationship.inbreeding import inbreeding
+from bigeval.data.ingest.inbreeding import inbreeding
 
 
 def random_mating(animals: int, generations: int, progeny_per_sire: int) -> tuple[np.ndarray, np.ndarray]:

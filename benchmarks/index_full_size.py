@@ -11,7 +11,7 @@ from bed_reader import to_bed
 from common import WORK, measured_run
 from index_path import breeding_lines
 
-from bigeval.execute.memory import parse_size
+from bigeval.runtime.memory import parse_size
 
 JOB = """\
 [data]

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from block_diagonal import rounds_of_both
 from common import accuracy, best_of, describe_run, edited_job, measured_run, population
 
-from bigeval.execute.memory import parse_size
+from bigeval.runtime.memory import parse_size
 
 THREE_TRAITS = {"traits": 3, "missing": 0.3}
 # Fewer samples than by default: time grows with their number, and memory stays within the budget.
@@ -45,7 +45,7 @@ def evaluated(job, memory, *flags):
 
 def compare_rounds(job):
     ours, theirs = rounds_of_both(job)
-    print(f"  {ours} rounds, and {theirs} with a block-diagonal preconditioner: {ours / theirs:.2f} (at most 0.33)")
+    print(f"  {ours} rounds, and {theirs} with a block-diagonal preconditioner: {ours / theirs:.2f}")
 
 
 def one_trait(million):
@@ -83,7 +83,7 @@ def growth(million):
     sizes = million // 2, 5 * million
     (_, short, small), (_, long, large) = (evaluated(population(size, groups=True), "6GB") for size in sizes)
     added = (large - small) / (sizes[1] - sizes[0])
-    print(f"  {long / short:.1f} times the time (at most 13), {added:.0f} bytes an added animal (at most 150)")
+    print(f"  {long / short:.1f} times the time, {added:.0f} bytes an added animal")
 
 
 def script(million):
@@ -97,7 +97,7 @@ def script(million):
         for name in ("results/animals.parquet", "peer.parquet")
     )
     gaps = np.subtract(*(table.sort_by("animal")["ebv"].to_numpy() for table in tables))
-    print(f"  The script: {theirs:.1f} s, {theirs / ours:.1f} times as long (at least 5)")
+    print(f"  The script: {theirs:.1f} s, {theirs / ours:.1f} times as long")
     print(f"  Up to a constant, breeding values differ by at most {abs(gaps - gaps.mean()).max():.1e}")
 
 

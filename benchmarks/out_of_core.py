@@ -8,15 +8,11 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
-from common import best_of, describe_run, measured_run, population, prepared_job
+from common import best_of, describe_run, equations_of, loaded_job, measured_run, population
 
-from bigeval.equations.source import EngineSource
-from bigeval.execute.memory import parse_size
-from bigeval.execute.threads import Threads
+from bigeval.runtime.memory import parse_size
 
 AMPLE = 1 << 40
 SHAPES = [{}, {"traits": 3, "missing": 0.3, "groups": True}, {"maternal": True, "records": 3}]
@@ -50,21 +46,13 @@ def needed(job):
 
 
 def streaming(job):
-    prepared, resources, _ = prepared_job(job)
-    problem, threads = prepared.problem.with_method("iterative"), Threads(resources.threads)
     seconds, answers = [], []
-    for budget in (AMPLE, 0):
-        with tempfile.TemporaryDirectory(dir=job.parent) as scratch:
-            records = problem.local_records(threads, budget, Path(scratch))
-            source = EngineSource(problem, records, prepared.pedigree, threads, AMPLE)
-            engine = source.engine(problem.variances, problem.solver)
-            b = engine.equations.right_hand_side()[None]
-            taken, solution = best_of(2, lambda engine=engine, b=b: engine.solve(b))
-            seconds.append(taken)
-            answers.append(solution.x)
-            del records, source, engine
+    for resident in (AMPLE, 0):
+        taken, solution = best_of(2, equations_of(loaded_job(job, resident=resident)).solve)
+        seconds.append(taken)
+        answers.append(solution.x)
     assert np.allclose(*answers)
-    print(f"Solve: resident {seconds[0]:.2f} s, streamed {seconds[1]:.2f} s: {seconds[1] / seconds[0]:.2f} (at most 2)")
+    print(f"Solve: resident {seconds[0]:.2f} s, streamed {seconds[1]:.2f} s: {seconds[1] / seconds[0]:.2f}")
 
 
 def main():
@@ -76,7 +64,7 @@ def main():
     job = population(arguments.animals)
 
     if "budget" in arguments.parts:
-        print(f"Peak over budget: {from_csv(job, arguments.memory) / parse_size(arguments.memory):.2f} (under 1)")
+        print(f"Peak over budget: {from_csv(job, arguments.memory) / parse_size(arguments.memory):.2f}")
     if "tenfold" in arguments.parts:
         # A larger budget is filled with resident records, so only the least one shows what the records need.
         least = needed(job)
@@ -89,7 +77,7 @@ def main():
         for shape in SHAPES:
             shaped = population(arguments.animals // 5, **shape)
             least = needed(shaped)
-            print(f"{shape}: predicted over peak {parse_size(least) / from_csv(shaped, least):.2f} (1 to 1.25)")
+            print(f"{shape}: predicted over peak {parse_size(least) / from_csv(shaped, least):.2f}")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ def main():
     )
     seconds = [summary["seconds"]["reml"] for summary in (plain, tuned)]
     print(f"Plain fit ({plain['reml']['method']}, {plain['reml']['rounds']} rounds): {seconds[0]:.1f} s")
-    print(f"With cross-validation: {seconds[1]:.1f} s, {seconds[1] / seconds[0]:.1f} times (target: at most {TARGET})")
+    print(f"With cross-validation: {seconds[1]:.1f} s, {seconds[1] / seconds[0]:.1f} times")
     if not (plain["converged"] and tuned["converged"]):
         raise SystemExit("A fit did not converge.")
 

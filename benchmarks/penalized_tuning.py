@@ -60,7 +60,7 @@ def main():
     parser.add_argument("--scales", nargs="+", default=["log"], choices=["log", "original"])
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
-    print(f"PRIAL of G, {options.sires} sires, {options.replicates} replicates (target: positive on the log scale)")
+    print(f"PRIAL of G, {options.sires} sires, {options.replicates} replicates")
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         for scenario, scale in itertools.product(options.scenarios, options.scales):
             runs = pool.map(partial(replicate, SCENARIOS[scenario], options.sires, scale), range(options.replicates))

@@ -11,13 +11,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import best_of, population, prepared_job
+from common import best_of, equations_of, loaded_job, population
 from scipy.stats import sem
 from threadpoolctl import threadpool_limits
 
 import bigeval
-from bigeval.analyses.reliability.samples import Batch, run_batch
-from bigeval.equations.executor import LocalExecutor
+from bigeval.analyses.reliability.monte_carlo import TOLERANCE, sum_samples
+from bigeval.inference.solve_many import Solve
 
 SEEDS = 8
 NOTHING = np.empty(0, np.int64)
@@ -32,14 +32,16 @@ POPULATIONS = [
 
 
 def cost(animals):
-    prepared, _, _ = prepared_job(population(animals))
-    engine = LocalExecutor(prepared.problem, prepared.pedigree, 1, 1 << 40, None).engine
-    b, batch = engine.equations.right_hand_side()[None], Batch(1, range(10), NOTHING)
-    print(f"{animals:,} animals, one thread. A full solve takes {engine.solve(b).iterations} rounds.")
+    equations = equations_of(loaded_job(population(animals), threads=1))
+    b, solve = equations.right_hand_side()[None], Solve(equations, TOLERANCE, 1)
+    print(f"{animals:,} animals, one thread. A full solve takes {equations.solve(b).iterations} rounds.")
     # Spells of like length, in turn, meet the same noise.
-    works = lambda: [engine.solve(b) for _ in range(10)], partial(run_batch, engine, batch)
+    works = (
+        lambda: [equations.solve(b) for _ in range(10)],
+        partial(sum_samples, 1, NOTHING, equations, solve, range(10)),
+    )
     full, sample = np.median([[best_of(1, work)[0] for work in works] for _ in range(5)], axis=0) / 10
-    rounds = run_batch(engine, batch).iterations / 10
+    rounds = solve.products / 50
     print(f"A sample takes {rounds:.0f} rounds and {sample:.3f} s, {sample / full:.2f} of a full solve.")
 
 

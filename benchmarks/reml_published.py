@@ -229,7 +229,7 @@ def main():
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
     parser.add_argument("names", nargs="*")
     options = parser.parse_args()
-    print("Largest gaps as shares of what is allowed (target: all at most 1).")
+    print("Largest gaps as shares of what is allowed.")
     for name, case in cases(options.data).items():
         if not options.names or any(re.search(pattern, name) for pattern in options.names):
             summary = bigeval.run(case.job).summary

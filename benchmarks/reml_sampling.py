@@ -49,7 +49,7 @@ def main():
         print("  root mean square error, in standard errors:", found.round(3))
         print("  as the runs state it:                      ", stated.round(3))
         print(f"  error of -2logL over its stated error: {np.sqrt(np.mean(np.square(values))):.2f}")
-        print(f"  largest {np.nanmax(found):.3f} (target: at most {TARGET})", flush=True)
+        print(f"  largest {np.nanmax(found):.3f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,54 +14,46 @@ from pathlib import Path
 
 import numpy as np
 from cholesky import time_cholmod
-from common import best_of, measured_run, population
+from common import best_of, measured_run, population, study_of
 from reml_sampling import estimation_job, lower_triangles
 from threadpoolctl import threadpool_limits
 
 from bigeval.analyses.reml.estimate import open_route
-from bigeval.execute.resources import resolve_resources
-from bigeval.findings import Findings
-from bigeval.model.job import load_job
-from bigeval.pipeline.run import opened_study
-from bigeval.store.store import Store
 
 
 @contextlib.contextmanager
-def study_of(path, **sections):
+def estimation_study(path, **sections):
     job, truth = estimation_job(path)
-    loaded = load_job(job | {"variances": truth} | sections)
-    resources = resolve_resources(loaded, {"threads": 1})
-    with (
-        threadpool_limits(1),
-        opened_study(loaded, resources, Store(str(path.parent / "store")), Findings(), None) as study,
-    ):
+    with threadpool_limits(1), study_of(job | {"variances": truth} | sections, path.parent, threads=1) as study:
         yield study
 
 
 def exact_round(animals):
-    with study_of(population(animals), reml={"method": "exact"}) as study:
-        setting_up, (executor, route) = best_of(
-            1, lambda: open_route(study.runner, study.problem, study.survey, study.job)
+    with estimation_study(population(animals), reml={"method": "exact"}) as study:
+        study.runner.release()
+        setting_up, route = best_of(1, lambda: open_route(study.runner, study.problem, study.statistics, study.job))
+        likelihood, theta = (
+            route.likelihood(study.runner, study.problem),
+            route.parameters.pack(study.problem.variances),
         )
-        likelihood, theta = route.likelihood(executor, 1), route.parameters.pack(study.problem.variances)
         ours = min(best_of(1, lambda at=at: likelihood.evaluate(theta * (1 + at / 10), 1))[0] for at in range(3))
-        engine = executor.source.engine(study.problem.variances, study.problem.with_method("iterative").solver)
-        dropped = engine.dropped()
-        lower = executor.source.pattern().assemble(engine.equations, dropped, 1 << 40)[~dropped][:, ~dropped]
+        equations = study.equations()
+        dropped = equations.dropped()
+        lower = study.runner.loaded(study.problem).pattern.assemble(equations, dropped)[~dropped][:, ~dropped]
         ordering, factoring, _ = min(
             (time_cholmod(lower, np.ones(lower.shape[0])) for _ in range(2)), key=lambda run: run[1]
         )
     print(f"{animals:,} animals: an exact round {ours:.2f} s; loading and ordering, once, {setting_up:.2f} s")
     print(f"CHOLMOD: ordering {ordering:.2f} s + factorisation {factoring:.2f} s")
     ratios = f"{ours / (ordering + factoring):.2f}; without its ordering {ours / factoring:.2f}"
-    print(f"Round / CHOLMOD: {ratios} (target: at most 3)")
+    print(f"Round / CHOLMOD: {ratios}")
 
 
 def sampled_fit(animals):
     path = population(animals)
-    with study_of(path, solver={"method": "iterative"}) as study:
-        engine = study.executor().engine
-        one, solution = best_of(3, lambda: engine.solve(engine.equations.right_hand_side()[None], in_range=True))
+    with estimation_study(path, solver={"method": "iterative"}) as study:
+        equations = study.equations()
+        one, solution = best_of(3, lambda: equations.solve())
     job, truth = estimation_job(path)
     with tempfile.TemporaryDirectory() as folder:
         lines = [
@@ -77,8 +69,8 @@ def sampled_fit(animals):
     gaps = (lower_triangles(summary["variances"]) - lower_triangles(truth)) / lower_triangles(summary["variance_se"])
     print(f"{animals:,} animals: one solve {one:.2f} s ({solution.iterations} rounds), REML {seconds:.1f} s")
     print("Samples by round:", [each["samples"] for each in summary["reml"]["history"]])
-    print(f"REML / solve: {seconds / one:.0f} (target: at most 300); peak {peak / 1e9:.2f} GB (target: at most 2)")
-    print(f"Standard errors from the truth: {gaps.round(2)} (target: within 3)")
+    print(f"REML / solve: {seconds / one:.0f}; peak {peak / 1e9:.2f} GB")
+    print(f"Standard errors from the truth: {gaps.round(2)}")
 
 
 def main():

@@ -9,14 +9,12 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sparse
-from common import best_of, population, prepared_job
+from common import best_of, equations_of, loaded_job, population
 from scipy.sparse.linalg import cg
 
-from bigeval.equations.source import EngineSource
-from bigeval.execute.threads import Threads
+from bigeval.runtime.resources import usable_cores
 
 ERROR = 1e-4
-MEMORY = 1 << 40
 
 
 def assemble(levels, sizes, y, pedigree, ratio):
@@ -40,18 +38,15 @@ def main():
     parser.add_argument("--animals", type=int, default=1_000_000)
     parser.add_argument("--discrete", action="store_true", help="discrete generations")
     arguments = parser.parse_args()
-    prepared, resources, _ = prepared_job(population(arguments.animals, overlapping=not arguments.discrete))
-    problem, pedigree = prepared.problem, prepared.pedigree
+    job = population(arguments.animals, overlapping=not arguments.discrete)
+    one = loaded_job(job, threads=1)
+    problem, pedigree, records = one.problem, one.relationships[0], one.records
     design, genetic = problem.design, problem.variances["genetic"].item()
 
-    def ours(threads, records, **settings):
-        source = EngineSource(problem, records, pedigree, threads, MEMORY)
-        engine = source.engine(problem.variances, problem.solver.model_copy(update=settings))
-        return engine.solve(engine.equations.right_hand_side()[None], in_range=True)
+    def ours(loaded, **settings):
+        return equations_of(loaded, **settings).solve()
 
-    one = Threads(1)
-    records = problem.local_records(one, MEMORY, None)
-    exact = ours(one, records, tolerance=1e-12).x[0, design.fixed_size :]
+    exact = ours(one, tolerance=1e-12).x[0, design.fixed_size :]
 
     def error(x):
         return np.abs(x[-len(exact) :] - exact).max() / np.sqrt(genetic)
@@ -72,22 +67,19 @@ def main():
     errors = []
     peer(2000, lambda x: errors.append(error(x)))
     peer_rounds = 1 + int(np.flatnonzero(np.array(errors) < ERROR)[0])
-    rounds = next(n for n in range(1, 500) if error(ours(one, records, tolerance=1e-12, max_iterations=n).x[0]) < ERROR)
+    rounds = next(n for n in range(1, 500) if error(ours(one, tolerance=1e-12, max_iterations=n).x[0]) < ERROR)
 
     def bigeval_on(count):
-        threads = Threads(count)
-        return partial(
-            ours, threads, problem.local_records(threads, MEMORY, None), tolerance=1e-12, max_iterations=rounds
-        )
+        return partial(ours, loaded_job(job, count), tolerance=1e-12, max_iterations=rounds)
 
     runs = {"SciPy assembly": assemble_all, f"SciPy cg, {peer_rounds} rounds": partial(peer, peer_rounds)}
-    runs |= {f"bigeval on {n} thread(s), {rounds} rounds and set-up": bigeval_on(n) for n in {1, resources.threads}}
+    runs |= {f"bigeval on {n} thread(s), {rounds} rounds and set-up": bigeval_on(n) for n in {1, usable_cores()}}
     # The contenders take turns, so that a busy spell of the machine falls on all of them.
     seconds = np.median([[best_of(1, run)[0] for run in runs.values()] for _ in range(7)], axis=0)
     print(f"{arguments.animals:,} animals, {len(y):,} records, {design.size:,} equations; medians of 7")
     for name, taken in zip(runs, seconds, strict=True):
         print(f"{name:48} {taken:6.3f} s" + f"  {seconds[:2].sum() / taken:.1f} times faster" * ("bigeval" in name))
-    default = ours(one, records)
+    default = ours(one)
     print(f"At the default tolerance: {default.iterations} rounds, largest error {error(default.x[0]):.1e} genetic SD")
 
 

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bigeval.execute.resources import resolve_resources
-from bigeval.model.job import load_job
+from bigeval.job.job import load_job
 from bigeval.pipeline.places import choose_store, results_folder
 from bigeval.pipeline.run import run_job
 from bigeval.results.results import Results
+from bigeval.runtime.resources import resolve_resources
 
 
 def run(

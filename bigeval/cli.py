@@ -51,8 +51,8 @@ def run(job: Path, out: Path | None, table_format: str, quiet: bool, **compute: 
 def check(job: Path, **compute: Any) -> None:
     """Validate a job and its data, and print counts, repairs and the memory needed."""
     with command(findings_to_stdout=True), tempfile.TemporaryDirectory(prefix="bigeval-") as fallback:
-        from bigeval.execute.resources import resolve_resources
-        from bigeval.model.job import load_job
+        from bigeval.job.job import load_job
+        from bigeval.runtime.resources import resolve_resources
 
         loaded = load_job(job)
         resources = resolve_resources(loaded, compute)
@@ -110,11 +110,11 @@ main.add_command(predict)
 
 
 def _run(job: Path, out: Path | None, table_format: str, compute: dict[str, Any]) -> None:
-    from bigeval.execute.memory import size_text
-    from bigeval.execute.resources import resolve_resources
-    from bigeval.model.job import load_job
+    from bigeval.job.job import load_job
     from bigeval.pipeline.places import choose_store, results_folder
     from bigeval.pipeline.run import run_job
+    from bigeval.runtime.memory import size_text
+    from bigeval.runtime.resources import resolve_resources
 
     loaded = load_job(job)
     resources = resolve_resources(loaded, compute)

@@ -11,12 +11,11 @@ import openpyxl
 import pandas as pd
 
 import bigeval
-from bigeval.execute.room import require_room
 from tests import scenarios as s
 from tests.genotype_files import random_copies
 from tests.genotype_writers import WRITERS, labels, vcf
-from tests.test_plausibility import herd
-from tests.test_used_folder import edited
+from tests.pipeline.test_used_folder import edited
+from tests.plausibility.test_plausibility import herd
 
 PEDIGREE, RECORDS = herd(200)
 RECORDS = RECORDS.assign(sire=PEDIGREE["sire"], dam=PEDIGREE["dam"], year=PEDIGREE["born"], parity=RECORDS.index % 2)
@@ -94,10 +93,6 @@ def two_traits(**reml):
 
 def refuse(*_):
     raise bigeval.InputError("The fold has no record of b.")
-
-
-def without_memory(module):
-    return f"{module}.require_room", lambda plan, _, *words: require_room(plan, -1 << 50, *words)
 
 
 def sires(label):
@@ -197,15 +192,6 @@ KEYS = {
         "connectedness",
         {"connectedness.samples": None, "connectedness.confirm": None},
     ),
-    'set [reliability] method = "monte-carlo"': Case(
-        plain({"reliability.method": "exact", "pedigree.inbreeding": False}),
-        forced_by=without_memory("bigeval.analyses.reliability.exact"),
-    ),
-    'or use method = "descent"': Case(
-        plain({"index": {"method": "lars", "lambda": 0.1}}, records=RECORDS[:190]),
-        "index",
-        forced_by=("bigeval.analyses.index.reading.least_bytes", lambda records, animals, exact: exact << 50),
-    ),
     "follows the lasso": Case(
         plain({"index": {"method": "lars", "alpha": 0.5, "lambda": 0.1}}, records=RECORDS[:190]), "index"
     ),
@@ -271,12 +257,11 @@ TERMS = {
         "animal(id) + {}",
         AS_GIVEN | {"traits.z": 'animal(id) + iid(id, name="pe")'},
     ),
-    "fit one of the large classes as": (job_with(), "animal(id) + {}", {}, *without_memory("bigeval.equations.fixed")),
-    "of the memory budget is free": (
-        job_with({"traits.y": "herd + year + animal(id)"}),
+    "Or fit a large class as": (
+        job_with({"traits.y": "herd + year + animal(id)", "solver.method": "direct"}),
         "animal(id) + {}",
         {},
-        "bigeval.equations.cross_products.SlotPair.peak_bytes",
+        "bigeval.mme.cross_products.SlotPair.peak_bytes",
         1 << 50,
     ),
     "Write cov | cov(column)": (job_with({"traits.y": "cov(age, x)"}), "animal(id) + {}", {}),

@@ -6,7 +6,7 @@ import signal
 import numpy as np
 
 
-def scaled_solve(engine, item):
+def scaled_solve(equations, item):
     """Solve for a multiple of the data. The first process to find the given file dies."""
     factor, fuse = item
     if fuse:
@@ -16,13 +16,13 @@ def scaled_solve(engine, item):
             pass
         else:
             os.kill(os.getpid(), signal.SIGKILL)
-    return engine.solve(factor * engine.equations.right_hand_side()[None]).x[0] / np.float64(factor), os.getpid()
+    return equations.solve(factor * equations.right_hand_side()[None]).x[0] / np.float64(factor), os.getpid()
 
 
 def opened_on_worker():
-    from bigeval.execute import worker
+    from bigeval.runtime import worker
 
-    return [str(piece) for pieces in worker._opened.values() for piece in pieces]
+    return [str(piece) for _, pieces in worker._opened.values() for piece in pieces]
 
 
 def claim_version(version):

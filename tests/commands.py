@@ -14,14 +14,7 @@ import pyarrow.parquet as pq
 from click.testing import CliRunner
 
 from bigeval.cli import main
-from bigeval.equations.runner import Runner
-from bigeval.execute.resources import resolve_resources
-from bigeval.execute.stages import Stages
-from bigeval.findings import Findings
-from bigeval.model.job import load_job
-from bigeval.pipeline.prepare import prepare
 from bigeval.simulate import Population, write_population
-from bigeval.store.store import Store
 
 PEDIGREE = "id,sire,dam\na,0,0\nb,0,0\nc,0,0\nd,a,0\ne,c,b\nf,a,b\ng,d,e\nh,c,f\n"
 RECORDS = "id,sex,parity,y\nd,M,1,4.5\ne,F,1,2.9\nf,F,2,3.9\ng,M,2,3.5\nh,M,1,5.0\n"
@@ -67,16 +60,6 @@ def start_script(folder, text, environment):
     environment = ENVIRONMENT | environment | {"PYTHONPATH": os.pathsep.join([str(folder), ENVIRONMENT["PYTHONPATH"]])}
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     return subprocess.Popen([sys.executable, folder / "script.py"], text=True, env=environment, **pipes)
-
-
-@contextlib.contextmanager
-def opened_runner(job, client=None, **flags):
-    """Import a job, and yield a runner with the job's problem."""
-    loaded, stages = load_job(job), Stages()
-    resources, store = resolve_resources(loaded, flags, client), Store(str(job.parent / "bigeval-store"))
-    problem = prepare(loaded, resources, store, stages, Findings()).problem
-    with contextlib.closing(Runner(resources, store.scratch, stages)) as runner:
-        yield runner, problem
 
 
 def finish(process, status=0):

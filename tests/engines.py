@@ -1,13 +1,18 @@
-"""Opens a job as far as its engines, for tests of what lies between the files and the results."""
+"""Opens a job as far as its equations, for tests of what lies between the files and the results."""
 
-from bigeval.execute.resources import resolve_resources
+import contextlib
+
+from bigeval.data.store.store import Store
 from bigeval.findings import Findings
-from bigeval.model.job import load_job
-from bigeval.pipeline.run import opened_study as _opened_study
-from bigeval.store.store import Store
+from bigeval.job.job import load_job
+from bigeval.pipeline import run
+from bigeval.runtime.resources import resolve_resources
 
 
-def opened_study(job, folder, threads=1):
+@contextlib.contextmanager
+def opened_study(job, folder=None, client=None, **flags):
     loaded = load_job(job)
-    resources = resolve_resources(loaded, {"threads": threads})
-    return _opened_study(loaded, resources, Store(str(folder / "store")), Findings(), None)
+    resources = resolve_resources(loaded, {"threads": 1} | flags, client)
+    store = Store(str(folder / "store" if folder else job.parent / "bigeval-store"))
+    with run.opened_study(loaded, resources, store, Findings(), None) as (study, _):
+        yield study

@@ -4,13 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bigeval.execute.threads import Threads
-from bigeval.genotypes.dosages import open_markers
-from bigeval.genotypes.importer import GenotypeInput, import_genotypes
-from bigeval.io import ReadOptions
-from bigeval.model.schema import PedigreeSection
-from bigeval.model.sections.genomic import Genomic
-from bigeval.store.part import PartWriter
+from bigeval.data.genotypes.dosages import open_markers
+from bigeval.data.genotypes.importer import GenotypeInput, import_genotypes
+from bigeval.data.store.part import PartWriter
+from bigeval.data.tables import ReadOptions
+from bigeval.job.schema import PedigreeSection
+from bigeval.job.sections.genomic import Genomic
+from bigeval.runtime.memory_plan import Limit
+from bigeval.runtime.threads import Threads
 
 KEEP_ALL = {"min_maf": 0, "min_marker_call_rate": 0, "min_animal_call_rate": 0}
 
@@ -42,7 +43,7 @@ def write_bed(prefix, copies, ids=None, names=None, alleles=None):
 def imported(source, folder, pedigree=None, options=None, memory=10**9, **keys):
     given = GenotypeInput(source, ReadOptions("genotypes", **(options or {})), Genomic(**keys))
     writer = PartWriter(str(Path(folder) / f"part-{given.key(pedigree, 0)[:12]}"), given.key(pedigree, 0))
-    return import_genotypes(given, pedigree, PedigreeSection(), writer, memory, Path(folder))
+    return import_genotypes(given, pedigree, PedigreeSection(), writer, Limit(memory), Path(folder))
 
 
 def markers_of(copies, folder, scale="vanraden", threads=1, memory=10**9):

@@ -51,5 +51,9 @@ def slopes_of(function, theta, step=1e-5):
 def opened_likelihood(job, folder):
     """Yield the likelihood of a job with [reml], its parameters, and its starting values as theta."""
     with opened_study(job, folder) as study:
-        executor, route = open_route(study.runner, study.problem, study.survey, study.job)
-        yield route.likelihood(executor, 1), route.parameters, route.parameters.pack(study.problem.variances)
+        route = open_route(study.runner, study.problem, study.statistics, study.job)
+        yield (
+            route.likelihood(study.runner, study.problem),
+            route.parameters,
+            route.parameters.pack(study.problem.variances),
+        )

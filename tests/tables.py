@@ -1,8 +1,8 @@
-"""Shortcuts shared by the tests of bigeval.io."""
+"""Shortcuts shared by the tests of bigeval.data.tables."""
 
 import math
 
-from bigeval.io import ReadOptions, open_pedigree, open_table
+from bigeval.data.tables import ReadOptions, open_pedigree, open_table
 
 
 def saved(folder, content, name="data.csv"):

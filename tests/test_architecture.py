@@ -31,8 +31,10 @@ def test_imports_point_one_way():
     assert not against
 
 
-def test_a_kernel_module_imports_no_other():
-    """Numba's cache would not notice a change in the other file."""
-    for file in (PACKAGE / "kernels").glob("*.py"):
-        allowed = {"cache" if file.stem == "jit" else "jit"}
-        assert {names[2] for names in imports_of(file) if names[:2] == ["bigeval", "kernels"]} <= allowed, file
+def test_every_package_says_what_it_is_for():
+    assert all(ast.get_docstring(ast.parse(file.read_text("utf-8"))) for file in PACKAGE.rglob("__init__.py"))
+
+
+def test_no_choice_can_follow_the_memory_in_use():
+    readers = {file.name for file in PACKAGE.rglob("*.py") if "memory_info" in file.read_text("utf-8")}
+    assert readers == {"stages.py"}

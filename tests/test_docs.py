@@ -21,7 +21,7 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from bigeval.model.schema import Settings
+from bigeval.job.schema import Settings
 from bigeval.simulate import write_demo
 
 ROOT = Path(__file__).resolve().parents[1]

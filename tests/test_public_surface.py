@@ -13,7 +13,7 @@ import bigeval
 from bigeval.analyses.index import matrix
 from bigeval.analyses.reml.compare import RatioTest
 from bigeval.cli import main
-from bigeval.model.schema import Settings
+from bigeval.job.schema import Settings
 
 
 def command_lines():

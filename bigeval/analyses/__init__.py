@@ -1,5 +1,5 @@
-"""What a job can ask for besides breeding values.
+"""What a job can ask for besides breeding values. Each module or package is named after its section of the job file.
 
-Each package is named after its section of the job file, and has `check(study)`, which runs before anything is
-solved, and `run(study)`.
+It has three functions. `check(study)` refuses what cannot be done and returns a request, `declare(study, request)`
+returns its `Needs` for the memory plan, and `run(study, request)` returns a `Result`. Start with study.py and base/.
 """

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bigeval import io
 from bigeval.analyses.study import Study
+from bigeval.data import tables
+from bigeval.data.ingest.birth_order import report_birth_order
+from bigeval.data.ingest.sources import Input
+from bigeval.data.store.labels import UNKNOWN, LabelCoder
+from bigeval.data.tables.arrays import from_numpy
+from bigeval.data.tables.dates import BadDate
+from bigeval.data.tables.header import fold
 from bigeval.findings import Findings
-from bigeval.ingest.birth_order import report_birth_order
-from bigeval.ingest.sources import Input
-from bigeval.io.arrays import from_numpy
-from bigeval.io.dates import BadDate
-from bigeval.io.header import fold
-from bigeval.store.dataset import ANIMALS, Factor
-from bigeval.store.labels import UNKNOWN, LabelCoder
+from bigeval.job.factors import ANIMALS, Factor
 
 
 def record_column(study: Study, column: str) -> tuple[Factor, list[str]]:
@@ -28,7 +28,7 @@ def pedigree_column(study: Study, column: str, keys: Sequence[str]) -> tuple[np.
     if dataset.pedigree is None:
         raise study.job.origin.fault(keys, "this names a column of the pedigree, and the job uses none. Remove it.")
     source = Input.of(study.job, "pedigree")
-    table, (animal, *_) = io.open_pedigree(
+    table, (animal, *_) = tables.open_pedigree(
         source.source,
         source.options,
         animal=settings.animal,

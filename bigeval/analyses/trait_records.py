@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.equations.design import NONE, Design, Effect
-from bigeval.equations.problem import Problem
-from bigeval.equations.survey import ChunkColumns
-from bigeval.store.dataset import Factor
+from bigeval.job.factors import Factor
+from bigeval.mme.design import NONE, Design, Effect
+from bigeval.mme.problem import Problem
+from bigeval.mme.selection import ChunkColumns
 
 
 @dataclass(frozen=True)

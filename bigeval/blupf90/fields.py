@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bigeval.blupf90.text import LARGEST_INTEGER
+from bigeval.data.tables import ReadOptions
+from bigeval.data.tables.arrays import from_mask, from_numpy, matches, string_array, string_parts, to_floats
+from bigeval.data.tables.decoding import TextBlocks
 from bigeval.errors import InputError, counted
-from bigeval.io import ReadOptions
-from bigeval.io.arrays import from_mask, from_numpy, matches, string_array, string_parts, to_floats
-from bigeval.io.decoding import TextBlocks
 
 _LARGEST_VALUE = 1e30
 _REAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eEdDqQ][-+]?\d+|[-+]\d+)?$"

@@ -8,7 +8,7 @@ import numpy as np
 from bigeval.blupf90.parameters import nested_classes, parse_weights
 from bigeval.blupf90.text import Cursor, Line, Matrix, is_real
 from bigeval.findings import Findings
-from bigeval.model.model import MAX_TRAITS
+from bigeval.job.model import MAX_TRAITS
 
 _OWN_KEYWORDS = ("COMBINE", "SKIP_HEADER", "TRAITS", "FIELDS_PASSED", "RESIDUAL_VARIANCE", "EFFECT")
 _KEYWORDS = (

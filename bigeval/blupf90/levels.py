@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from bigeval.blupf90.fields import Fields, digits, read_fields, text
 from bigeval.blupf90.parameters import Effect, Parameters
+from bigeval.data.store.labels import LabelCoder
+from bigeval.data.tables import unknown_words
+from bigeval.data.tables.arrays import from_numpy, is_present, null_where, to_mask
 from bigeval.errors import InputError
-from bigeval.io import unknown_words
-from bigeval.io.arrays import from_numpy, is_present, null_where, to_mask
-from bigeval.store.labels import LabelCoder
 
 TABLES = Path("renf90.tables")
 # A job reads these as unknown, or as a number that has lost digits. No ID has a blank, so the prefix is safe.

@@ -13,7 +13,7 @@ from bigeval.blupf90.options import Request
 from bigeval.blupf90.parameters import Effect
 from bigeval.blupf90.records import Records
 from bigeval.blupf90.solutions import Solutions
-from bigeval.io.arrays import from_numpy
+from bigeval.data.tables.arrays import from_numpy
 
 Column = Callable[[Effect, slice], np.ndarray]  # of an effect's levels, level by trait
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bigeval.blupf90.text import Cursor, Line, Matrix, is_real
-from bigeval.model.model import MAX_TRAITS
+from bigeval.job.model import MAX_TRAITS
 
 KEYWORDS = (
     *("DATAFILE", "NUMBER_OF_TRAITS", "NUMBER_OF_EFFECTS", "OBSERVATION(S)", "WEIGHT(S)", "EFFECTS"),

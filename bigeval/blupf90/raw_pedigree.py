@@ -8,11 +8,12 @@ import pyarrow.compute as pc
 
 from bigeval.blupf90.fields import Fields, read_fields, text
 from bigeval.blupf90.instructions import Ancestry
+from bigeval.data.memory import require_labels
+from bigeval.data.store.labels import UNKNOWN, LabelCoder
+from bigeval.data.tables.arrays import matches, to_mask
 from bigeval.errors import InputError, counted
-from bigeval.execute.memory import ImportBudget
 from bigeval.findings import Findings
-from bigeval.io.arrays import matches, to_mask
-from bigeval.store.labels import UNKNOWN, LabelCoder
+from bigeval.runtime.memory_plan import Limit
 
 _BYTES_BESIDE_LABEL = 3  # the arrays of renumbering, in labels' worth of memory
 _MOST_GROUPS = 100_000
@@ -34,13 +35,13 @@ class Lines:
 
 
 class RawPedigree:
-    def __init__(self, ancestry: Ancestry, coder: LabelCoder, budget: ImportBudget, found: Findings) -> None:
+    def __init__(self, ancestry: Ancestry, coder: LabelCoder, budget: Limit, found: Findings) -> None:
         self._ancestry, self._coder = ancestry, coder
         self._group_labels = LabelCoder()
         pieces = [np.empty((8, 0), np.int32)]
         for fields in read_fields(ancestry.file) if ancestry.file else ():
             pieces.append(self._code(fields))
-            budget.require_labels(_BYTES_BESIDE_LABEL * len(coder), 2 * coder.text_bytes)
+            require_labels(budget, _BYTES_BESIDE_LABEL * len(coder), 2 * coder.text_bytes)
         self._rows = np.concatenate(pieces, axis=1)
         del pieces
         self._check_repeats(found)

@@ -13,9 +13,9 @@ from bigeval.blupf90.options import Request
 from bigeval.blupf90.parameters import Effect, Parameters
 from bigeval.blupf90.structures import Structure, write_parquet
 from bigeval.blupf90.terms import Classes, Covariate, Terms, trait_name
+from bigeval.data.tables.arrays import from_numpy
 from bigeval.errors import InputError, counted
 from bigeval.findings import Findings, log_progress
-from bigeval.io.arrays import from_numpy
 
 
 class Records:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigeval.blupf90.translate import Translation
-from bigeval.model.variances import SLOPES
+from bigeval.job.variances import SLOPES
 
 _LOG_2_PI = math.log(2 * math.pi)
 

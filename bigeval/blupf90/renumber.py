@@ -15,12 +15,13 @@ from bigeval.blupf90.options import OptionLines
 from bigeval.blupf90.parameters import Effect, Group, Parameters, parameter_text
 from bigeval.blupf90.renumber_pedigree import Animals, further_outputs
 from bigeval.blupf90.text import LARGEST_INTEGER, Line
+from bigeval.data.memory import require_labels
+from bigeval.data.store.labels import LabelCoder
+from bigeval.data.tables.arrays import from_numpy
+from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import counted
-from bigeval.execute.memory import ImportBudget
 from bigeval.findings import Findings
-from bigeval.io.arrays import from_numpy
-from bigeval.io.sources import refuse_replacing
-from bigeval.store.labels import LabelCoder
+from bigeval.runtime.memory_plan import Limit
 
 DATA, PARAMETERS = Path("renf90.dat"), Path("renf90.par")
 _SEPARATOR = "\x1f"  # between the parts of a combined level, so that (1, 11) and (11, 1) stay apart
@@ -60,7 +61,7 @@ class _Levels:
 
 
 class _Renumbering:
-    def __init__(self, instructions: Instructions, budget: ImportBudget, threads: int, found: Findings) -> None:
+    def __init__(self, instructions: Instructions, budget: Limit, threads: int, found: Findings) -> None:
         self._instructions, self._budget, self._threads, self._found = instructions, budget, threads, found
         self._options = [line for line in instructions.options if line.text.split()[1:] != [_DROP_EMPTY]]
         options = OptionLines(self._options, Findings())
@@ -143,7 +144,7 @@ class _Renumbering:
             for source, levels in self._levels.items():
                 levels.add(self._labels(fields, source))
             coders = [levels.coder for levels in self._levels.values()]
-            self._budget.require_labels(2 * sum(map(len, coders)), 2 * sum(coder.text_bytes for coder in coders))
+            require_labels(self._budget, 2 * sum(map(len, coders)), 2 * sum(coder.text_bytes for coder in coders))
         for (_, column), levels in self._levels.items():
             levels.finish(column, found)
         groups, options = self._groups, self._options
@@ -202,6 +203,6 @@ class _Renumbering:
                     write_lines(file, [levels.ids, digits(levels.counts), digits(np.arange(1, count + 1))])
 
 
-def renumber(instructions: Instructions, budget: ImportBudget, threads: int, found: Findings) -> Parameters:
+def renumber(instructions: Instructions, budget: Limit, threads: int, found: Findings) -> Parameters:
     """Write RENUMF90's files to the current folder, and return what renf90.par holds."""
     return _Renumbering(instructions, budget, threads, found).run()

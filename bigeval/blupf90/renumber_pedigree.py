@@ -10,12 +10,12 @@ from bigeval.blupf90.fields import LINES_AT_ONCE, decimals, digits, read_fields,
 from bigeval.blupf90.instructions import Ancestry
 from bigeval.blupf90.raw_pedigree import RawPedigree, group_by_year, is_known
 from bigeval.blupf90.structures import animal_on_loop
+from bigeval.data.ingest.inbreeding import inbreeding
+from bigeval.data.store.labels import UNKNOWN, LabelCoder
 from bigeval.errors import InputError, counted, some_of
-from bigeval.execute.memory import ImportBudget
 from bigeval.findings import MANY, Findings
 from bigeval.kernels.sorting import generations
-from bigeval.relationship.inbreeding import inbreeding
-from bigeval.store.labels import UNKNOWN, LabelCoder
+from bigeval.runtime.memory_plan import Limit
 
 _INBREEDING_FILE = Path("renf90.inb")
 
@@ -29,7 +29,7 @@ def further_outputs(ancestry: Ancestry) -> list[Path]:
 class Animals:
     """Arrays go by the code of an ID. Those that parents index have a last entry for the unknown parent, -1."""
 
-    def __init__(self, ancestry: Ancestry, budget: ImportBudget, found: Findings) -> None:
+    def __init__(self, ancestry: Ancestry, budget: Limit, found: Findings) -> None:
         self._ancestry, self._found = ancestry, found
         self._coder = LabelCoder()
         self._raw = RawPedigree(ancestry, self._coder, budget, found)

@@ -15,15 +15,16 @@ from bigeval.blupf90.renumber import renumber
 from bigeval.blupf90.solutions import Solutions, add_standard_errors
 from bigeval.blupf90.text import read_lines
 from bigeval.blupf90.translate import Translation
+from bigeval.data.store.lock import exclusive
+from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import InputError
-from bigeval.execute import memory
-from bigeval.execute.resources import Resources, resolve_resources
 from bigeval.findings import Findings
-from bigeval.io.sources import refuse_replacing
-from bigeval.model.job import load_job
+from bigeval.job.job import load_job
 from bigeval.pipeline.places import choose_store, results_folder
 from bigeval.pipeline.run import run_job
-from bigeval.store.lock import exclusive
+from bigeval.runtime import memory
+from bigeval.runtime.memory_plan import Limit
+from bigeval.runtime.resources import Resources, resolve_resources
 
 log = logging.getLogger(__name__)
 
@@ -96,12 +97,12 @@ def _translate(file: Path, reml: bool, resources: Resources, folder: Path, home:
     lines, found = read_lines(file), Findings()
     try:
         if is_for_renumf90(lines):
-            budget = memory.ImportBudget(resources.memory, 0, 0)
+            budget = Limit(resources.memory)
             parameters = renumber(parse_instructions(lines, found), budget, resources.threads, found)
         else:
             parameters = parse_parameters(lines)
         request = read_options(parameters, reml, found)
-        _require_room(parameters, resources.memory)
+        _check_levels(parameters, resources.memory)
         outputs = [*folder.rglob("*"), *map(Path, output_names(request)), *[_REML_LOG] * request.estimates]
         refuse_replacing([file, *_inputs(parameters, request)], outputs, "Rename that file")
         return Translation(parameters, request, _made(folder), home, found)
@@ -114,9 +115,10 @@ def _inputs(parameters: Parameters, request: Request) -> list[Path]:
     return files + [Path(name) for name in (request.genotypes.arguments if request.genotypes else ())]
 
 
-def _require_room(parameters: Parameters, budget: int) -> None:
+def _check_levels(parameters: Parameters, budget: int) -> None:
     equations = sum(effect.levels for effect in parameters.effects) * len(parameters.traits)
-    needed = memory.PROGRAM_BYTES + _BYTES_PER_EQUATION * equations
-    if needed > budget:
+    try:
+        Limit(budget).require(_BYTES_PER_EQUATION * equations, "Listing them")
+    except InputError as error:
         largest = max(parameters.effects, key=lambda effect: effect.levels)
-        raise largest.line.fault(f"the levels make {equations:,} equations. {memory.too_small(budget, needed)}")
+        raise largest.line.fault(f"the levels make {equations:,} equations. {error}") from None

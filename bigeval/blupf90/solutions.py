@@ -9,21 +9,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from bigeval.analyses.study import Study
 from bigeval.blupf90.fields import LINES_AT_ONCE
 from bigeval.blupf90.levels import OriginalIds
 from bigeval.blupf90.parameters import Effect
 from bigeval.blupf90.terms import Term, trait_name
 from bigeval.blupf90.translate import Translation
-from bigeval.io.arrays import from_numpy, to_floats
+from bigeval.data.tables.arrays import from_numpy, to_floats
+from bigeval.results.result import Result
 
 Key = tuple[str, int, str]  # a result's term, coefficient and trait
 
 
-def add_standard_errors(study: Study) -> None:
+def add_standard_errors(result: Result) -> Result:
     """BLUPF90 shows the root of inv(C) for animals too, even where parent groups make it no prediction error."""
-    if "se" in study.outputs.effect_columns:
-        study.outputs.animal_columns["se"] = study.outputs.effect_columns["se"]
+    return result | Result(
+        animal_columns={name: values for name, values in result.effect_columns.items() if name == "se"}
+    )
 
 
 class Solutions:

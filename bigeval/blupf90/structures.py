@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 from bigeval.blupf90.fields import read_fields, replacing
 from bigeval.blupf90.levels import Labels
 from bigeval.blupf90.parameters import Group, Parameters
+from bigeval.data.tables.arrays import from_numpy
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
-from bigeval.io.arrays import from_numpy
 from bigeval.kernels.sorting import generations
 
 MENDELIAN = "mendelian_variance"

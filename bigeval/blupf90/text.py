@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bigeval.data.tables import ReadOptions
+from bigeval.data.tables.decoding import TextBlocks
 from bigeval.errors import InputError, counted, did_you_mean
-from bigeval.io import ReadOptions
-from bigeval.io.decoding import TextBlocks
 
 LARGEST_INTEGER = 2**31 - 1
 _LONGEST_FILE = 1 << 24

@@ -19,9 +19,9 @@ from bigeval.blupf90.terms import Term, Terms, trait_name
 from bigeval.blupf90.text import Line, Matrix
 from bigeval.errors import InputError
 from bigeval.findings import Findings
-from bigeval.model.job import Job, Origin, load_job
-from bigeval.model.model import MatrixRow, Model, build_model
-from bigeval.model.variances import SLOPES, read_variances
+from bigeval.job.job import Job, Origin, load_job
+from bigeval.job.model import MatrixRow, Model, build_model
+from bigeval.job.variances import SLOPES, read_variances
 
 _COMPONENT = re.compile(r"\b([GR])((?:_\d{1,9})+)\b", re.IGNORECASE | re.ASCII)
 

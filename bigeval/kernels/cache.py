@@ -47,16 +47,19 @@ def _cannot_write(root: Path | None, why: str | None) -> None:
 
 
 @functools.cache
-def _source_key(file: str) -> str:
-    sources = [Path(each).read_bytes() for each in (file, __file__, Path(__file__).with_name("jit.py"))]
+def _source_key(folder: Path) -> str:
+    sources = [file.read_bytes() for file in sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(sources) + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:16]
 
 
 class KernelCache(caching.NullCache):
-    """One checksummed file for each signature and processor, under a hash of the kernel's source file."""
+    """One checksummed file for each signature and processor, under a hash of the kernel's folder."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name, self._source = function.__qualname__, function.__code__.co_filename
+        self._name, self._source = (
+            f"{function.__module__}.{function.__qualname__}",
+            Path(function.__code__.co_filename).parent,
+        )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()

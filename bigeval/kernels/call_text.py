@@ -58,9 +58,9 @@ def hard_calls(
     unit: float,
     tolerance: float,
     codes: np.ndarray,
-    tally: np.ndarray,
+    counts: np.ndarray,
 ) -> None:
-    """Round to whole units, modulo 3. `tally` gets an index each of a value outside the range, below 0 and above 1;
+    """Round to whole units, modulo 3. `counts` gets an index each of a value outside the range, below 0 and above 1;
     and the counts of the values that were rounded, and that were too far from a call."""
     for index, value in enumerate(values):
         is_missing = np.isnan(value)
@@ -71,19 +71,19 @@ def hard_calls(
             values[index] = np.nan
             continue
         if not low - 0.1 <= value <= high + 0.1:  # imputation may overshoot a little
-            tally[0] = index
+            counts[0] = index
             return
-        if value < -0.1 and tally[1] < 0:
-            tally[1] = index
-        if value > 1.1 and tally[2] < 0:
-            tally[2] = index
+        if value < -0.1 and counts[1] < 0:
+            counts[1] = index
+        if value > 1.1 and counts[2] < 0:
+            counts[2] = index
         call = np.rint(value / unit)
         error = abs(value / unit - call)
         if error <= tolerance + 1e-6:
             codes[index] = int(call) + 3 * (call < 0)
-            tally[3] += error > 1e-6
+            counts[3] += error > 1e-6
         else:
-            tally[4] += 1
+            counts[4] += 1
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Loops for exact inbreeding. bigeval.relationship.inbreeding explains the two methods.
+"""Loops for exact inbreeding. bigeval.data.ingest.inbreeding explains the two methods.
 
 Core animals (nodes) are numbered from 1, and 0 stands for an unknown parent or an animal outside the core.
 Likewise row 0 of each table of relationships is the unknown parent's, and holds zeros.
@@ -298,9 +298,9 @@ def relate_batches(
         used = _add_ancestry(parents, marks, summary, rows, nodes, ancestors)
 
         # Where the table has no room for every sire's column, they take turns.
-        room = len(table) // used
-        for done in range(0, count, room):
-            turn = sires[done : done + room if done + room < count else count]
+        width = len(table) // used
+        for done in range(0, count, width):
+            turn = sires[done : done + width if done + width < count else count]
             _fill_columns(pedigree, links, workspace, inbreeding, turn, ancestors, used)
             for lane in range(len(turn)):
                 previous, relationship = -1, 0.0

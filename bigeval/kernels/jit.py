@@ -2,8 +2,8 @@
 
 Kernels are serial and release the GIL, so callers run them on their own threads: Numba's thread pools
 do not survive Dask's threads or a fork. Machine code is cached in the user's cache folder, which works
-in a read-only install, under a hash of the kernel's source file. Numba does not notice a change in a
-callee from another file, so a kernel module imports no other kernel module.
+in a read-only install, under a hash of this whole folder: Numba's own cache would miss a change in a helper
+from another file.
 """
 
 import logging
@@ -32,7 +32,7 @@ def kernel(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retur
 
 
 def inline(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Mark a small helper that is compiled into the kernels of its own module.
+    """Mark a small helper that is compiled into the kernels that call it.
 
     It cannot allocate or return arrays: counting references to them would triple the time of a pedigree pass.
     """

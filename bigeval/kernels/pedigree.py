@@ -1,30 +1,9 @@
-"""Passes over a pedigree for one effect an animal.
-
-Parents precede their progeny, and -1 is an unknown parent. inv(A) = (I - P)' inv(D) (I - P), where P holds
-1/2 for the sire and `share` for the dam, and `precision` is the diagonal of inv(D): zero for a fixed group.
-"""
+"""Passes over a pedigree for one effect an animal. parents.py has the notation."""
 
 import numpy as np
 
 from bigeval.kernels.jit import inline, kernel
-
-
-@inline
-def _parent_average(x: np.ndarray, sire: int, dam: int, share: float) -> float:
-    total = 0.0
-    if sire >= 0:
-        total += 0.5 * x[np.uint32(sire)]
-    if dam >= 0:
-        total += share * x[np.uint32(dam)]
-    return total
-
-
-@inline
-def _pass_up(x: np.ndarray, sire: int, dam: int, share: float, value: float) -> None:
-    if sire >= 0:
-        x[np.uint32(sire)] += 0.5 * value
-    if dam >= 0:
-        x[np.uint32(dam)] += share * value
+from bigeval.kernels.parents import Links, parent_average, pass_up
 
 
 @inline
@@ -36,49 +15,35 @@ def _pass_up_squared(x: np.ndarray, sire: int, dam: int, share: float, value: fl
 
 
 @kernel
-def multiply_inverse(
-    sire: np.ndarray,
-    dam: np.ndarray,
-    share: float,
-    precision: np.ndarray,
-    prior: float,
-    x: np.ndarray,
-    out: np.ndarray,
-) -> float:
+def multiply_inverse(links: Links, prior: float, x: np.ndarray, out: np.ndarray) -> float:
     """Set out = prior inv(A) x, and return x' out."""
-    energy = 0.0
+    sire, dam, share, precision = links
+    form = 0.0
     for i in range(len(sire)):
         father, mother = sire[i], dam[i]
-        mendelian = x[i] - _parent_average(x, father, mother, share)
+        mendelian = x[i] - parent_average(x, father, mother, share)
         weighted = prior * precision[i] * mendelian
         out[i] = weighted
-        _pass_up(out, father, mother, share, -weighted)
-        energy += weighted * mendelian
-    return energy
+        pass_up(out, father, mother, share, -weighted)
+        form += weighted * mendelian
+    return form
 
 
 @kernel
-def inverse_diagonal(sire: np.ndarray, dam: np.ndarray, share: float, precision: np.ndarray, out: np.ndarray) -> None:
+def inverse_diagonal(links: Links, out: np.ndarray) -> None:
+    sire, dam, share, precision = links
     for i in range(len(sire)):
         out[i] = precision[i]
         _pass_up_squared(out, sire[i], dam[i], share, precision[i])
 
 
 @kernel
-def factor(
-    sire: np.ndarray,
-    dam: np.ndarray,
-    share: float,
-    precision: np.ndarray,
-    prior: float,
-    information: np.ndarray,
-    pivots: np.ndarray,
-    gains: np.ndarray,
-) -> None:
+def factor(links: Links, prior: float, information: np.ndarray, pivots: np.ndarray, gains: np.ndarray) -> None:
     """Factor diag(information) + prior inv(A) from youngest to oldest, dropping the fill between mates.
 
     `pivots` gets prior / pivot, and `gains` w / pivot. `information` is used up.
     """
+    sire, dam, share, precision = links
     for i in range(len(sire) - 1, -1, -1):
         w = prior * (precision[i] if precision[i] > 0 else 1.0)  # a fixed group may have no information
         inverse = 1.0 / (information[i] + w)
@@ -89,9 +54,7 @@ def factor(
 
 @kernel
 def sweep_up(
-    sire: np.ndarray,
-    dam: np.ndarray,
-    share: float,
+    links: Links,
     prior: float,
     pivots: np.ndarray,
     gains: np.ndarray,
@@ -104,23 +67,23 @@ def sweep_up(
 
     Return their part of r' inv(M) r.
     """
-    variance, energy = 1.0 / prior, 0.0
+    sire, dam, share, _ = links
+    variance, form = 1.0 / prior, 0.0
     for step in range(beyond - first):
         i = np.uint64(beyond - 1 - step)
         value, father, mother, gain = z[i], sire[i], dam[i], gains[i]
         z[i] = scaled = variance * pivots[i] * value
-        energy += scaled * value
-        _pass_up(parents, father, mother, share, gain * value)
-    return energy
+        form += scaled * value
+        pass_up(parents, father, mother, share, gain * value)
+    return form
 
 
 @kernel
-def sweep_down(
-    sire: np.ndarray, dam: np.ndarray, share: float, gains: np.ndarray, z: np.ndarray, first: int, beyond: int
-) -> None:
+def sweep_down(links: Links, gains: np.ndarray, z: np.ndarray, first: int, beyond: int) -> None:
+    sire, dam, share, _ = links
     for step in range(beyond - first):
         i = np.uint64(first + step)
-        z[i] += gains[i] * _parent_average(z, sire[i], dam[i], share)
+        z[i] += gains[i] * parent_average(z, sire[i], dam[i], share)
 
 
 @kernel
@@ -130,12 +93,11 @@ def unit_scale(information: np.ndarray, prior: float, diagonal: np.ndarray, scal
 
 
 @kernel
-def draw(
-    sire: np.ndarray, dam: np.ndarray, share: float, precision: np.ndarray, u: np.ndarray, scaled: np.ndarray
-) -> None:
+def draw(links: Links, u: np.ndarray, scaled: np.ndarray) -> None:
     """Turn random signs in `u` into breeding values, and set scaled = inv(A) u."""
+    sire, dam, share, precision = links
     for i in range(len(sire)):
         father, mother, root = sire[i], dam[i], np.sqrt(precision[i])
         scaled[i] = weighted = u[i] * root
-        u[i] = (u[i] / root if root > 0 else 0.0) + _parent_average(u, father, mother, share)
-        _pass_up(scaled, father, mother, share, -weighted)
+        u[i] = (u[i] / root if root > 0 else 0.0) + parent_average(u, father, mother, share)
+        pass_up(scaled, father, mother, share, -weighted)

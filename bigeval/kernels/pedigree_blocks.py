@@ -13,24 +13,7 @@ from collections.abc import Sized
 import numpy as np
 
 from bigeval.kernels.jit import inline, kernel
-
-
-@inline
-def _parent_average(x: np.ndarray, sire: int, dam: int, share: float, a: int) -> float:
-    total = 0.0
-    if sire >= 0:
-        total += 0.5 * x[np.uint32(sire), a]
-    if dam >= 0:
-        total += share * x[np.uint32(dam), a]
-    return total
-
-
-@inline
-def _pass_up(x: np.ndarray, sire: int, dam: int, share: float, a: int, value: float) -> None:
-    if sire >= 0:
-        x[np.uint32(sire), a] += 0.5 * value
-    if dam >= 0:
-        x[np.uint32(dam), a] += share * value
+from bigeval.kernels.parents import Links, column_average, pass_up_column
 
 
 @inline
@@ -40,38 +23,31 @@ def _packed(a: int, b: int) -> np.uint64:
 
 @kernel
 def multiply_inverse(
-    effects: Sized,
-    inherited: Sized,
-    sire: np.ndarray,
-    dam: np.ndarray,
-    share: float,
-    precision: np.ndarray,
-    prior: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
+    effects: Sized, inherited: Sized, links: Links, prior: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> float:
     """Set out = inv(G) x for the whole block, and return x' out."""
+    sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
     mendelian = np.empty(k)
-    energy = 0.0
+    form = 0.0
     for i in range(len(x)):
         for a in range(h):
-            mendelian[a] = x[i, a] - _parent_average(x, sire[i], dam[i], share, a)
+            mendelian[a] = x[i, a] - column_average(x, sire[i], dam[i], share, a)
         for a in range(h):
             total = 0.0
             for b in range(h):
                 total += prior[a, b] * mendelian[b]
             total *= precision[i]
             out[i, a] = total
-            _pass_up(out, sire[i], dam[i], share, a, -total)
-            energy += total * mendelian[a]
+            pass_up_column(out, sire[i], dam[i], share, a, -total)
+            form += total * mendelian[a]
         for a in range(h, k):
             total = 0.0
             for b in range(h, k):
                 total += prior[a, b] * x[i, b]
             out[i, a] = total
-            energy += total * x[i, a]
-    return energy
+            form += total * x[i, a]
+    return form
 
 
 @inline
@@ -96,18 +72,11 @@ def _invert_root(matrix: np.ndarray, root: np.ndarray, k: int) -> None:
 
 @kernel
 def factor(
-    effects: Sized,
-    inherited: Sized,
-    sire: np.ndarray,
-    dam: np.ndarray,
-    share: float,
-    precision: np.ndarray,
-    prior: np.ndarray,
-    information: np.ndarray,
-    roots: np.ndarray,
+    effects: Sized, inherited: Sized, links: Links, prior: np.ndarray, information: np.ndarray, roots: np.ndarray
 ) -> None:
     """With W the level's prior precision, pivot = information + W, and a parent gains a share of
     W - W inv(pivot) W. `roots` gets the inverse Cholesky factor of each pivot. `information` is used up."""
+    sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
     pivot, root, half = np.zeros((k, k)), np.zeros((k, k)), np.zeros((k, k))
     for i in range(len(information) - 1, -1, -1):
@@ -138,30 +107,27 @@ def factor(
 @inline
 def _solve_pivot(roots: np.ndarray, i: np.uint64, vector: np.ndarray, k: int) -> float:
     """Replace v by inv(pivot) v, and return v' inv(pivot) v."""
-    energy = 0.0
+    form = 0.0
     for step in range(k):
         a = k - 1 - step
         total = 0.0
         for b in range(a + 1):
             total += roots[i, _packed(a, b)] * vector[np.uint64(b)]
         vector[np.uint64(a)] = total
-        energy += total * total
+        form += total * total
     for b in range(k):
         total = 0.0
         for a in range(b, k):
             total += roots[i, _packed(a, b)] * vector[np.uint64(a)]
         vector[b] = total
-    return energy
+    return form
 
 
 @kernel
 def sweep_up(
     effects: Sized,
     inherited: Sized,
-    sire: np.ndarray,
-    dam: np.ndarray,
-    share: float,
-    precision: np.ndarray,
+    links: Links,
     prior: np.ndarray,
     roots: np.ndarray,
     z: np.ndarray,
@@ -169,44 +135,43 @@ def sweep_up(
     first: int,
     beyond: int,
 ) -> float:
+    sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
     vector = np.empty(k)
-    energy = 0.0
+    form = 0.0
     for step in range(beyond - first):
         i = np.uint64(beyond - 1 - step)
         for a in range(k):
             vector[a] = z[i, a]
-        energy += _solve_pivot(roots, i, vector, k)
+        form += _solve_pivot(roots, i, vector, k)
         for a in range(k):
             z[i, a] = vector[a]
         for a in range(h):
             total = 0.0
             for b in range(h):
                 total += prior[a, b] * vector[b]
-            _pass_up(parents, sire[i], dam[i], share, a, total * precision[i])
-    return energy
+            pass_up_column(parents, sire[i], dam[i], share, a, total * precision[i])
+    return form
 
 
 @kernel
 def sweep_down(
     effects: Sized,
     inherited: Sized,
-    sire: np.ndarray,
-    dam: np.ndarray,
-    share: float,
-    precision: np.ndarray,
+    links: Links,
     prior: np.ndarray,
     roots: np.ndarray,
     z: np.ndarray,
     first: int,
     beyond: int,
 ) -> None:
+    sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
     vector, average = np.empty(k), np.empty(k)
     for step in range(beyond - first):
         i = np.uint64(first + step)
         for a in range(h):
-            average[a] = precision[i] * _parent_average(z, sire[i], dam[i], share, a)
+            average[a] = precision[i] * column_average(z, sire[i], dam[i], share, a)
         for a in range(k):
             total = 0.0
             for b in range(h if a < h else 0):
@@ -218,17 +183,30 @@ def sweep_down(
 
 
 @kernel
-def inherit(inherited: Sized, sire: np.ndarray, dam: np.ndarray, share: float, x: np.ndarray) -> None:
+def inherit(inherited: Sized, links: Links, x: np.ndarray) -> None:
     """Set x = inv(I - P) x: from the oldest on, each animal adds its parents' average."""
+    sire, dam, share, _ = links
     for i in range(len(x)):
         for a in range(len(inherited)):
-            x[i, a] += _parent_average(x, sire[i], dam[i], share, a)
+            x[i, a] += column_average(x, sire[i], dam[i], share, a)
 
 
 @kernel
-def trace_back(inherited: Sized, sire: np.ndarray, dam: np.ndarray, share: float, x: np.ndarray) -> None:
+def trace_back(inherited: Sized, links: Links, x: np.ndarray) -> None:
     """Set x = inv(I - P)' x: the transpose of `inherit`."""
+    sire, dam, share, _ = links
     for step in range(len(x)):
         i = np.uint64(len(x) - 1 - step)
         for a in range(len(inherited)):
-            _pass_up(x, sire[i], dam[i], share, a, x[i, a])
+            pass_up_column(x, sire[i], dam[i], share, a, x[i, a])
+
+
+@kernel
+def multiply_columns(links: Links, x: np.ndarray, out: np.ndarray) -> None:
+    """Set out = inv(A) x, for independent columns."""
+    sire, dam, share, precision = links
+    for i in range(len(x)):
+        father, mother = sire[i], dam[i]
+        for a in range(x.shape[1]):
+            out[i, a] = weighted = precision[i] * (x[i, a] - column_average(x, father, mother, share, a))
+            pass_up_column(out, father, mother, share, a, -weighted)

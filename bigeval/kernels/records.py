@@ -111,7 +111,7 @@ def product(
     records, traits = levels.shape[1], inverses.shape[1]
     fitted = np.empty((traits, _TILE))
     weighted = np.empty((traits, _TILE))
-    energy = 0.0
+    form = 0.0
     for lo in range(0, records, _TILE):
         hi = min(lo + _TILE, records)
         for trait in range(traits):
@@ -141,11 +141,11 @@ def product(
                         row[r] += element * value[r]
             value = fitted[trait]
             for r in range(hi - lo):
-                energy += row[r] * value[r]
+                form += row[r] * value[r]
         _apply_weights(weighted, root_weights, lo, hi)
         for e in range(len(targets)):
             _collect_effect(weighted[targets[e, 0]], out, targets[e], levels, covariates, lo, hi)
-    return energy
+    return form
 
 
 @kernel

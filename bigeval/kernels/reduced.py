@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigeval.kernels.jit import inline, kernel
+from bigeval.kernels.parents import parent_average, pass_up
 
 
 class Family(NamedTuple):
@@ -32,24 +33,6 @@ class Fixed(NamedTuple):
     levels: np.ndarray
     covariates: np.ndarray
     vector: np.ndarray
-
-
-@inline
-def _average(u: np.ndarray, sire: int, dam: int, share: float) -> float:
-    total = 0.0
-    if sire >= 0:
-        total += 0.5 * u[np.uint32(sire)]
-    if dam >= 0:
-        total += share * u[np.uint32(dam)]
-    return total
-
-
-@inline
-def _pass_up(out: np.ndarray, sire: int, dam: int, share: float, value: float) -> None:
-    if sire >= 0:
-        out[np.uint32(sire)] += 0.5 * value
-    if dam >= 0:
-        out[np.uint32(dam)] += share * value
 
 
 @inline
@@ -109,14 +92,14 @@ def to_fixed(
     out: Fixed,
 ) -> float:
     """Add X' W Z u to `out`, and return u' Z' W Z u."""
-    energy = 0.0
+    form = 0.0
     for r in range(len(animals)):
         sire, dam, share, weight = _links(family, animals, root_weights, inverse, r)
-        fitted = _average(u, sire, dam, share)
+        fitted = parent_average(u, sire, dam, share)
         weighted = weight * fitted
-        energy += weighted * fitted
+        form += weighted * fitted
         _add_to_fixed(out, others, r, weighted)
-    return energy
+    return form
 
 
 @kernel
@@ -131,14 +114,14 @@ def to_parents(
     out: np.ndarray,
 ) -> float:
     """With f = X b + Z u, add Z' W f to `out`, and return f' W f."""
-    energy = 0.0
+    form = 0.0
     for r in range(len(animals)):
         sire, dam, share, weight = _links(family, animals, root_weights, inverse, r)
-        fitted = _average(u, sire, dam, share) + _fixed_part(b, others, r)
+        fitted = parent_average(u, sire, dam, share) + _fixed_part(b, others, r)
         weighted = weight * fitted
-        energy += weighted * fitted
-        _pass_up(out, sire, dam, share, weighted)
-    return energy
+        form += weighted * fitted
+        pass_up(out, sire, dam, share, weighted)
+    return form
 
 
 @kernel
@@ -158,7 +141,7 @@ def solve_progeny(
     for step in range(beyond - first):
         i = np.uint64(first + step)
         mendelian = family.prior * family.precision[i]
-        average = _average(u, family.sire[i], family.dam[i], family.share)
+        average = parent_average(u, family.sire[i], family.dam[i], family.share)
         u[i] = (b[i] - fixed[i] + mendelian * average) / (information[i] + mendelian)
 
 
@@ -169,4 +152,4 @@ def absorb_progeny(family: Family, information: np.ndarray, b: np.ndarray, u: np
         i = np.uint64(family.parents + step)
         mendelian = family.prior * family.precision[i]
         u[i] = b[i] / (information[i] + mendelian)
-        _pass_up(out, family.sire[i], family.dam[i], family.share, -mendelian * u[i])
+        pass_up(out, family.sire[i], family.dam[i], family.share, -mendelian * u[i])

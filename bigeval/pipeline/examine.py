@@ -1,20 +1,20 @@
 """What the equations show of a job before they are solved."""
 
 from bigeval.analyses.study import Study
-from bigeval.equations.estimability import Estimability, report_near_dependence, report_reference_groups
-from bigeval.equations.executor import Executor
 from bigeval.findings import Findings
+from bigeval.mme.estimability import Estimability, report_near_dependence, report_reference_groups
+from bigeval.mme.problem import Problem
 from bigeval.plausibility.marker_count import report_too_few_markers
 from bigeval.relationship.given import GivenMatrix
 
 
-def examine(study: Study, executor: Executor) -> None:
-    problem, engine, found = study.problem, executor.engine, Findings()
-    study.estimability = Estimability.of(engine)
-    study.estimability.report(problem.dataset, problem.design, study.group_labels, found)
-    report_reference_groups(engine, study.group_labels, found)
-    report_near_dependence(engine, study.group_labels, found)
-    for block, relationship in zip(problem.design.blocks, executor.source.relationships, strict=True):
+def examine(study: Study, problem: Problem) -> None:
+    equations, relationships, found = study.runner.equations(problem), study.relationships(), Findings()
+    study.estimability = Estimability.of(equations)
+    study.estimability.report(problem.dataset, problem.design, found)
+    report_reference_groups(equations, found)
+    report_near_dependence(equations, found)
+    for block, relationship in zip(problem.design.blocks, relationships, strict=True):
         if isinstance(relationship, GivenMatrix) and relationship.added:
             found.note(
                 "matrix-made-regular",
@@ -22,5 +22,5 @@ def examine(study: Study, executor: Executor) -> None:
                 f"that its rounding explains, so {relationship.added:.2g} was added to its diagonal.",
             )
     if problem.dataset.genotypes:
-        report_too_few_markers(problem, executor.source.relationships[0], found)
+        report_too_few_markers(problem, relationships[0], found)
     study.found.publish(found)

@@ -3,10 +3,10 @@
 import contextlib
 from pathlib import Path
 
+from bigeval.data.genotypes.formats import parts_of
+from bigeval.data.tables.sources import files_of, is_path
 from bigeval.errors import InputError
-from bigeval.genotypes.formats import parts_of
-from bigeval.io.sources import files_of, is_path
-from bigeval.model.job import Job
+from bigeval.job.job import Job
 
 
 def input_files(job: Job) -> list[Path]:

@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
-from bigeval.execute.resources import Resources
-from bigeval.model.job import Job
+from bigeval.data.store.store import Store
+from bigeval.job.job import Job
 from bigeval.pipeline.inputs import input_files
 from bigeval.results.folder import ResultsFolder
-from bigeval.store.store import Store
+from bigeval.runtime.resources import Resources
 
 _STORE = "bigeval-store"
 

@@ -9,15 +9,15 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from bigeval.data.genotypes import formats
+from bigeval.data.genotypes.effects import MARKER_COLUMNS
+from bigeval.data.genotypes.prediction import predicted
+from bigeval.data.genotypes.table_form import Known
+from bigeval.data.tables import ReadOptions
+from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import InputError, counted
 from bigeval.findings import Findings
-from bigeval.genotypes import formats
-from bigeval.genotypes.effects import MARKER_COLUMNS
-from bigeval.genotypes.prediction import predicted
-from bigeval.genotypes.table_form import Known
-from bigeval.io import ReadOptions
-from bigeval.io.sources import refuse_replacing
-from bigeval.model.sections.genomic import Genomic
+from bigeval.job.sections.genomic import Genomic
 from bigeval.results.summary_file import read_summary
 from bigeval.results.tables import write_table
 

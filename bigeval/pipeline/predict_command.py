@@ -24,7 +24,7 @@ from bigeval.commands import PATH, command
 def predict(results: Path, genotypes: Path, out: Path, missing: tuple[str, ...], **keys: Any) -> None:
     """Predict newly genotyped animals from the marker effects in a results folder."""
     with command():
-        from bigeval.model.sections.genomic import Genomic
+        from bigeval.job.sections.genomic import Genomic
         from bigeval.pipeline.predict import write_predictions
 
         given = {key: value for key, value in (keys | {"missing": list(missing) or None}).items() if value is not None}

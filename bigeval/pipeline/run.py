@@ -3,40 +3,46 @@
 import contextlib
 import importlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 import threadpoolctl
 
 from bigeval.analyses.study import Study
-from bigeval.equations.pcg import Solution
-from bigeval.equations.runner import Runner
-from bigeval.errors import InputError
-from bigeval.execute.memory import release_freed_memory, size_text
-from bigeval.execute.resources import Resources
-from bigeval.execute.stages import Stages
+from bigeval.data.store.part import DamagedPart
+from bigeval.data.store.store import Store
+from bigeval.data.tables.sources import refuse_replacing
+from bigeval.errors import InputError, counted
 from bigeval.findings import Finding, Findings, warning
-from bigeval.io.sources import refuse_replacing
-from bigeval.model.job import Job
+from bigeval.inference.needs import Allotment
+from bigeval.inference.runner import Runner
+from bigeval.job.job import Job
+from bigeval.pipeline import marker_results, solve
 from bigeval.pipeline.examine import examine
 from bigeval.pipeline.inputs import input_files
-from bigeval.pipeline.marker_results import add_marker_tables
+from bigeval.pipeline.plan import plan_memory
 from bigeval.pipeline.prepare import prepare
 from bigeval.pipeline.publish import publish
-from bigeval.pipeline.solve import resume, solve_data
-from bigeval.plausibility.breeding_values import report_absurd_spread
-from bigeval.results.earlier import check_starting_values, starting_values
-from bigeval.results.earlier_variances import doubt_earlier_variances
+from bigeval.results.earlier_variances import doubt_earlier_variances, earlier_summary
 from bigeval.results.folder import ResultsFolder
-from bigeval.store.part import DamagedPart
-from bigeval.store.store import Store
+from bigeval.results.result import Result
+from bigeval.runtime.memory import release_freed_memory
+from bigeval.runtime.resources import Resources
+from bigeval.runtime.stages import Stages
 
 Returned = TypeVar("Returned")
 
 
+_FIRST = ("reml", "solve", "base", "markers")  # each needs the one before. The other stages follow
 _MOST_REPAIRS = 4  # one for each kind of input
+
+
+class Stage(NamedTuple):
+    run: Callable[[Study], Result]
+    allotment: Allotment
 
 
 def run_job(
@@ -45,16 +51,18 @@ def run_job(
     folder: ResultsFolder,
     store: Store,
     table_format: str,
-    finish: Callable[[Study], None] | None = None,
+    finish: Callable[[Result], Result] = lambda result: result,
 ) -> dict[str, Any]:
-    """Write the results to an opened folder, and return the summary. `finish` runs as a last analysis."""
+    """Write the results to an opened folder, and return the summary."""
 
     def run(found: Findings) -> dict[str, Any]:
-        with opened_study(job, resources, store, found, folder) as study:
-            solution, method = _evaluate(study)
-            if finish:
-                finish(study)
-        return publish(study, solution, method, folder, table_format)
+        with opened_study(job, resources, store, found, folder) as (study, stages):
+            result = Result()
+            for name in list(stages):
+                result |= _run_stage(study, name, stages.pop(name))
+                study.problem = replace(study.problem, variances=result.variances or study.problem.variances)
+                study.base = result.base
+        return publish(study, finish(result), folder, table_format)
 
     return _mending(job, store, resources, run)
 
@@ -63,12 +71,53 @@ def check_job(job: Job, resources: Resources, store: Store) -> None:
     """Do all that a run does before it solves."""
 
     def check(found: Findings) -> None:
-        with opened_study(job, resources, store, found, None) as study:
+        with opened_study(job, resources, store, found, None) as (study, _):
             if job.settings.solver.start_from is not None:
-                _earlier_solutions(study)
-            examine(study, study.runner.executor(study.problem.with_method("iterative")))
+                solve.earlier_solutions(study)
+            examine(study, study.problem.with_method("iterative"))
 
     _mending(job, store, resources, check)
+
+
+@contextlib.contextmanager
+def opened_study(
+    job: Job, resources: Resources, store: Store, found: Findings, folder: ResultsFolder | None
+) -> Iterator[tuple[Study, dict[str, Stage]]]:
+    """Import and check a job, plan its memory, and yield it with its stages in their order."""
+    with contextlib.closing(Runner(resources, store.scratch, Stages())) as runner:
+        study = prepare(job, runner, store, found, folder)
+        with runner.stages.measure("setup"):
+            stages = _planned_stages(study)
+        if earlier := earlier_summary(job):
+            model, given = study.problem.design.model, study.given_variances
+            doubt_earlier_variances(job, earlier, model, study.statistics, given, lambda: study.scales, found)
+        yield study, stages
+
+
+def _planned_stages(study: Study) -> dict[str, Stage]:
+    # An analysis is imported only for the jobs that have it.
+    modules = {name: importlib.import_module(f"bigeval.analyses.{name}") for name in study.job.settings.analyses}
+    modules |= {"solve": solve} | ({"markers": marker_results} if study.problem.dataset.genotypes else {})
+    names = list(dict.fromkeys([*(name for name in _FIRST if name in modules), *modules]))
+    requests = {name: modules[name].check(study) for name in names}
+    plan, allotments = plan_memory(study, {name: modules[name].declare(study, requests[name]) for name in names})
+    if study.folder is None:
+        study.found.note("memory-needed", str(plan))
+    study.runner.enter(allotments["solve"])
+    return {name: Stage(partial(modules[name].run, request=requests[name]), allotments[name]) for name in names}
+
+
+def _run_stage(study: Study, name: str, stage: Stage) -> Result:
+    study.runner.enter(stage.allotment)
+    with contextlib.nullcontext() if name == "solve" else study.runner.stages.measure(name):
+        result = stage.run(study)
+    if solves := study.runner.unconverged:
+        study.found.warn(
+            "not-converged",
+            f"NOT CONVERGED: {counted(solves, 'solve')} for [{name}] fell short of the tolerance. Do not use "
+            "its results. Raise [solver] max_iterations, or look for a nearly singular covariance matrix.",
+        )
+    return result | Result(converged=not solves)
 
 
 def _mending(job: Job, store: Store, resources: Resources, work: Callable[[Findings], Returned]) -> Returned:
@@ -109,73 +158,3 @@ def _limited_threads(threads: int) -> Iterator[None]:
             yield
     finally:
         pa.set_cpu_count(before)
-
-
-@contextlib.contextmanager
-def opened_study(
-    job: Job, resources: Resources, store: Store, found: Findings, folder: ResultsFolder | None
-) -> Iterator[Study]:
-    stages = Stages()
-    prepared = prepare(job, resources, store, stages, found)
-    if folder is None:
-        needed = f"Memory needed: {size_text(prepared.needed_bytes)}, of a budget of {size_text(resources.memory)}."
-        found.note("memory-needed", needed)
-    with contextlib.closing(Runner(resources, store.scratch, stages)) as runner:
-        runner.offer_pedigree(prepared.problem, prepared.pedigree)
-        described = prepared.problem, prepared.survey, prepared.group_labels, prepared.given_variances
-        earlier = prepared.earlier
-        del prepared
-        study = Study(job, *described, runner, store, found, folder)
-        if job.settings.solver.start_from is not None:
-            check_starting_values(study.path(job.settings.solver.start_from), found)
-        for name in job.settings.analyses:
-            _analysis(name).check(study)
-        if earlier:
-            model, given = study.problem.design.model, study.given_variances
-            doubt_earlier_variances(job, earlier, model, study.survey, given, lambda: study.scales, found)
-        yield study
-
-
-def _analysis(name: str) -> ModuleType:
-    """Import an analysis only for the jobs that have it."""
-    return importlib.import_module(f"bigeval.analyses.{name}")
-
-
-def _evaluate(study: Study) -> tuple[Solution, str]:
-    stages, names = study.runner.stages, list(study.job.settings.analyses)
-    if "reml" in names:
-        with stages.measure("reml"):
-            _analysis("reml").run(study)
-    solution, method = _solve(study)
-    steps = {name: _analysis(name).run for name in names if name != "reml"}
-    if study.problem.dataset.genotypes:
-        steps = {name: steps[name] for name in steps.keys() & {"base"}} | {"markers": add_marker_tables} | steps
-    for name, step in steps.items():
-        with stages.measure(name):
-            step(study)
-    return solution, method
-
-
-def _solve(study: Study) -> tuple[Solution, str]:
-    stages, settings = study.runner.stages, study.problem.solver
-    checkpoint = study.checkpoint("solve", None)
-    with stages.measure("setup"):
-        start = resume(checkpoint, study.problem.design.size, study.found)
-        if start is None and settings.start_from is not None:
-            start = _earlier_solutions(study)
-        examine(study, study.executor())
-        engine = study.executor().engine
-    with stages.measure("solve"):
-        solution = solve_data(engine, settings.tolerance, start, checkpoint, study.found)
-    study.x = solution.x[0]
-    report_absurd_spread(study.problem, study.x, lambda: study.scales, study.found)
-    return solution, engine.method
-
-
-def _earlier_solutions(study: Study) -> Solution:
-    problem, matched = study.problem, Findings()
-    earlier = study.path(problem.solver.start_from or "")
-    x = starting_values(earlier, problem, matched)
-    study.found.publish(matched)
-    release_freed_memory()
-    return Solution(x[None])

@@ -5,52 +5,75 @@ import math
 
 import numpy as np
 
-from bigeval.equations.engine import Engine
-from bigeval.equations.pcg import Solution
-from bigeval.execute.checkpoint import Checkpoint
+from bigeval.analyses.study import Study
+from bigeval.data.memory import declare_batches
 from bigeval.findings import Findings, log_progress
+from bigeval.inference.checkpoint import Checkpoint, State
+from bigeval.inference.needs import Needs
+from bigeval.mme.equations import Equations, Solution
+from bigeval.pipeline.examine import examine
+from bigeval.plausibility.breeding_values import report_absurd_spread
+from bigeval.results.earlier import check_starting_values, starting_values
+from bigeval.results.result import Result
+from bigeval.results.summary import describe_solution
+from bigeval.runtime.memory import release_freed_memory
+from bigeval.runtime.memory_plan import Array
 
 log = logging.getLogger(__name__)
 
 
-def resume(checkpoint: Checkpoint, size: int, found: Findings) -> Solution | None:
+def check(study: Study) -> None:
+    if study.job.settings.solver.start_from is not None:
+        check_starting_values(study.path(study.job.settings.solver.start_from), study.found)
+
+
+def declare(study: Study, request: None) -> Needs:
+    design = study.problem.design
+    writing = [declare_batches(design.size), Array("inbreeding", (design.blocks[0].rows if design.blocks else 0,))]
+    return Needs(kept=[Array("the solutions", (design.size,))], writing=writing)
+
+
+def run(study: Study, request: None) -> Result:
+    stages, checkpoint = study.runner.stages, study.checkpoint("solve", None)
+    with stages.measure("setup"):
+        start = _resume(checkpoint, study.problem.design.size, study.found)
+        if start is None and study.problem.solver.start_from is not None:
+            start = earlier_solutions(study)
+        examine(study, study.problem)
+    equations = study.equations()
+    with stages.measure("solve"):
+        solution = _solve_data(equations, start, checkpoint, study.found)
+    study.x = solution.x[0]
+    report_absurd_spread(study.problem, study.x, lambda: study.scales, study.found)
+    return Result(describe_solution(solution, equations.method), converged=solution.converged)
+
+
+def _resume(checkpoint: Checkpoint, size: int, found: Findings) -> Solution | None:
     saved = checkpoint.load(is_a_start=lambda part: part.manifest["arrays"]["x"]["length"] == size)
     if saved is None:
         return None
-    arrays, facts = saved
-    solution = Solution(arrays["x"][None], history=facts["history"])
-    note = f"Resuming from the checkpoint of round {solution.iterations}."
-    found.note("resumed", note)
+    solution = Solution(saved.arrays["x"][None], history=saved.facts["history"])
+    found.note("resumed", f"Resuming from the checkpoint of round {solution.iterations}.")
     found.counts["resumed_at_round"] = solution.iterations
     return solution
 
 
-def solve_data(
-    engine: Engine, tolerance: float, start: Solution | None, checkpoint: Checkpoint, found: Findings
-) -> Solution:
+def _solve_data(equations: Equations, start: Solution | None, checkpoint: Checkpoint, found: Findings) -> Solution:
     """Any vector is a valid start, so the solutions alone are a checkpoint, even from half a round."""
-    latest: Solution | None = None
+    solution, tolerance = start or Solution(np.empty((1, 0))), equations.settings.tolerance
 
-    def save(solution: Solution) -> bool:
-        return checkpoint.save({"x": solution.x[0]}, {"history": solution.history})
+    def observe(latest: Solution) -> None:
+        nonlocal solution
+        solution, done = latest, math.log(min(max(min(latest.history), tolerance), 1.0)) / math.log(tolerance)
+        log_progress(f"Round {latest.iterations}: residual {latest.history[-1]:.2e}", done)
+        after_step()
 
-    def observe(solution: Solution) -> None:
-        nonlocal latest
-        latest, residual = solution, solution.history[-1]
-        done = math.log(min(max(min(solution.history), tolerance), 1.0)) / math.log(tolerance)
-        log_progress(f"Round {solution.iterations}: residual {residual:.2e}", done)
-        if checkpoint.is_due(solution.x.nbytes):
-            save(solution)
+    def state() -> State:
+        return State({"x": solution.x[0]}, {"history": solution.history})
 
-    log.info("Solving with the %s engine, to a residual of %g.", engine.method, tolerance)
-    try:
-        solution = engine.solve(engine.equations.right_hand_side()[None], start, observe, in_range=True)
-    except BaseException:
-        if latest and np.isfinite(latest.x).all() and save(latest):
-            log.info("Saved a checkpoint of round %d. The same command resumes from it.", latest.iterations)
-        raise
-    if checkpoint.has_saved:
-        save(solution)
+    log.info("Solving with the %s engine, to a residual of %g.", equations.method, tolerance)
+    with checkpoint.keeping(state, lambda: bool(solution.history and np.isfinite(solution.x).all())) as after_step:
+        solution = equations.solve(None, start, observe)
     if not np.isfinite(solution.x).all():
         raise ArithmeticError("the solutions overflowed. Check the scales of the variances and covariates")
     if not solution.converged:
@@ -67,3 +90,13 @@ def solve_data(
             "relationship matrix lets it fall no further. What is left hardly moves a solution.",
         )
     return solution
+
+
+def earlier_solutions(study: Study) -> Solution:
+    problem, matched = study.problem, Findings()
+    study.runner.release()  # matching the IDs takes the place of the equations
+    earlier = study.path(problem.solver.start_from or "")
+    x = starting_values(earlier, problem, matched)
+    study.found.publish(matched)
+    release_freed_memory()
+    return Solution(x[None])

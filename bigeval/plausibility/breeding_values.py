@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bigeval.equations.problem import Problem
-from bigeval.equations.scales import Scales, has_own_scale
 from bigeval.findings import Findings
+from bigeval.mme.problem import Problem
+from bigeval.mme.scales import Scales, has_own_scale
 from bigeval.results.tables import breeding_value_scale
 
 _ABSURD = 25.0  # genetic standard deviations

@@ -6,8 +6,8 @@ explain the share of the genetic variance that the first has of the two (after Y
 
 import numpy as np
 
-from bigeval.equations.problem import Problem
 from bigeval.findings import Findings
+from bigeval.mme.problem import Problem
 from bigeval.relationship.dense import column_batches
 from bigeval.relationship.protocol import Relationship
 from bigeval.relationship.single_step import SingleStep

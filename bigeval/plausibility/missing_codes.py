@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from bigeval.equations.survey import Survey
 from bigeval.errors import toml_list
 from bigeval.findings import Findings
-from bigeval.model.model import Model
+from bigeval.job.model import Model
+from bigeval.mme.statistics import Statistics
 
 _NINES = re.compile(r"-?9+(\.9+)?")
 _ALWAYS = (-99, -999, -9999, -99999)
@@ -15,8 +15,8 @@ _FEWEST_VALUES, _STEPS = 8, 4  # fewer distinct values are scores, from which 0 
 _FEWEST_ALIKE, _SPIKE = 4, 4
 
 
-def report_missing_codes(model: Model, survey: Survey, found: Findings) -> None:
-    for trait, seen in zip(model.traits, survey.traits, strict=True):
+def report_missing_codes(model: Model, statistics: Statistics, found: Findings) -> None:
+    for trait, seen in zip(model.traits, statistics.traits, strict=True):
         spread = seen.spreads[trait.column]
         values, counts = np.unique(np.concatenate(spread.sample), return_counts=True)
         for code in dict.fromkeys([spread.lowest, spread.highest, *values[np.isin(values, (-9, *_ALWAYS))]]):

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.equations.design import NONE
-from bigeval.equations.problem import Problem
-from bigeval.equations.survey import ChunkColumns, Spread, Survey
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
+from bigeval.mme.design import NONE
+from bigeval.mme.problem import Problem
+from bigeval.mme.selection import ChunkColumns
+from bigeval.mme.statistics import Spread, Statistics
 
 Locate = Callable[[Sequence[int]], list[str]]
 
@@ -61,20 +62,20 @@ def _centre_and_deviation(values: np.ndarray) -> tuple[float, float]:
 _QUANTILES = ((0.1, "higher"), (0.5, "nearest"), (0.9, "lower"))
 
 
-def report_outliers(problem: Problem, survey: Survey, locate: Locate, found: Findings) -> None:
+def report_outliers(problem: Problem, statistics: Statistics, locate: Locate, found: Findings) -> None:
     done = set()
-    for index, (trait, seen) in enumerate(zip(problem.design.model.traits, survey.traits, strict=True)):
+    for index, (trait, seen) in enumerate(zip(problem.design.model.traits, statistics.traits, strict=True)):
         covariates = [
             term.regression.column for term in trait.terms if term.regression and not term.regression.interval
         ]
         for column in dict.fromkeys([trait.column, *covariates]):
             if seen.records >= _FEWEST and (column == trait.column or column not in done):
                 done.add(column)
-                _report(problem, survey, index, column, seen.spreads[column], locate, found)
+                _report(problem, statistics, index, column, seen.spreads[column], locate, found)
 
 
 def _report(
-    problem: Problem, survey: Survey, index: int, column: str, spread: Spread, locate: Locate, found: Findings
+    problem: Problem, statistics: Statistics, index: int, column: str, spread: Spread, locate: Locate, found: Findings
 ) -> None:
     bulk = _Bulk.of(np.concatenate(spread.sample))
     if bulk is None or not bulk.is_far(np.array([spread.lowest, spread.highest])).any():
@@ -99,7 +100,7 @@ def _report(
     counts = np.zeros(group.levels, np.int64)
     for values, levels, _ in chunks():
         np.add.at(counts, levels[is_gross(values)], 1)
-    sizes = survey.traits[index].frequencies.get(group.term, survey.traits[index].records)
+    sizes = statistics.traits[index].frequencies.get(group.term, statistics.traits[index].records)
     counts[(counts == sizes) & (counts >= _FEWEST_ALIKE)] = 0
     if not (count := int(counts.sum())):
         return

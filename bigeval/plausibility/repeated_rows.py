@@ -9,15 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.special
 
-from bigeval import io
-from bigeval.equations.design import Design
-from bigeval.equations.survey import ChunkColumns
+from bigeval.data import tables
+from bigeval.data.store.dataset import Dataset
+from bigeval.data.store.labels import LabelCoder
+from bigeval.data.tables.arrays import from_numpy, is_present
+from bigeval.data.tables.header import fold
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import Findings
-from bigeval.io.arrays import from_numpy, is_present
-from bigeval.io.header import fold
-from bigeval.store.dataset import Dataset
-from bigeval.store.labels import LabelCoder
+from bigeval.mme.design import Design
+from bigeval.mme.selection import ChunkColumns
 
 _MOST_ROWS = 1 << 18  # that are confirmed
 _CHANCE = 1e-4
@@ -25,7 +25,7 @@ _ALIKE = 3.0  # replicates agree more often than two records at random do, by up
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
-def report_repeated_rows(dataset: Dataset, design: Design, table: io.Table, found: Findings) -> None:
+def report_repeated_rows(dataset: Dataset, design: Design, table: tables.Table, found: Findings) -> None:
     if design.has_single_records and all(any(t.name == "animal" for t in trait.terms) for trait in design.model.traits):
         return
     suspects, replicates, agreement = _candidates(dataset, design)
@@ -104,7 +104,7 @@ def _is_shared(hashes: np.ndarray) -> np.ndarray:
     return np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]])
 
 
-def _hash_rows(table: io.Table, rows: np.ndarray, traits: set[str]) -> tuple[np.ndarray, np.ndarray]:
+def _hash_rows(table: tables.Table, rows: np.ndarray, traits: set[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return hashes of the text of some rows: without the traits, and whole. Row names are no part of it."""
     names = [name for name in table.columns if name]
     coders, (place, values) = {name: LabelCoder() for name in names}, np.zeros((2, len(rows)), np.uint64)

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from bigeval import cholesky
-from bigeval.execute.room import require_room
+from bigeval.data.store.labels import UNKNOWN
 from bigeval.relationship.pedigree import Pedigree
-from bigeval.store.labels import UNKNOWN
+from bigeval.runtime.memory_plan import Array, allowance
+from bigeval.solvers import cholesky
 
 
 def founders(size: int, precision: np.ndarray | None = None) -> Pedigree:
@@ -20,7 +20,7 @@ def founders(size: int, precision: np.ndarray | None = None) -> Pedigree:
 class Ancestry:
     """Only the chosen animals (2) and their other ancestors (1) matter: inv(A22) = A²² - A²¹ inv(A¹¹) A¹²."""
 
-    def __init__(self, pedigree: Pedigree, chosen: np.ndarray, memory: int) -> None:
+    def __init__(self, pedigree: Pedigree, chosen: np.ndarray) -> None:
         shares = np.zeros((pedigree.size, 1))
         shares[chosen] = 1.0
         kept = pedigree.groups + np.flatnonzero(pedigree.trace_back(shares)[pedigree.groups :, 0])
@@ -29,7 +29,7 @@ class Ancestry:
         sire, dam = place[pedigree.sire[kept]], place[pedigree.dam[kept]]
         no_groups = np.empty(0, np.int64)
         self._pedigree = Pedigree(sire, dam, pedigree.dam_share, pedigree.precision[kept], [], no_groups, None)
-        self._chosen, self._memory = place[chosen], memory
+        self._chosen = place[chosen]
         self._others = np.setdiff1d(np.arange(len(kept)), self._chosen, assume_unique=True)
         self.rows = len(kept)
         self._deviations = self._pedigree.precision[:, None] ** -0.5
@@ -40,12 +40,12 @@ class Ancestry:
         if not len(self._others):
             return None
         lower = self._among_others()
-        plan = cholesky.analyse(lower)
-        require_room(plan, self._memory, "the genotyped animals' ancestors", "use a shallower pedigree")
-        return plan.factor(lower, 1e-14)
+        return cholesky.analyse(lower).factor(lower, 1e-14)
 
-    def factor_bytes(self) -> int:
-        return cholesky.analyse(self._among_others()).bytes_needed if len(self._others) else 0
+    def declare(self) -> Array:
+        """Only an ordering tells what the factor will take."""
+        factor = cholesky.analyse(self._among_others()).bytes_needed if len(self._others) else 0
+        return allowance("the genotyped animals' ancestors", factor + 100 * self.rows)
 
     def times(self, values: np.ndarray) -> np.ndarray:
         return self._pedigree.multiply(self._placed(values))[self._chosen]

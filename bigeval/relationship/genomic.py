@@ -6,19 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from bigeval.data.genotypes.markers import Markers
+from bigeval.data.store.dataset import Dataset
+from bigeval.data.store.labels import LabelCoder
+from bigeval.data.store.part import Part
 from bigeval.errors import InputError
-from bigeval.genotypes.markers import Markers, product_bytes
-from bigeval.model.job import Job
-from bigeval.model.schema import PedigreeSection
-from bigeval.model.sections.genomic import Genomic
+from bigeval.job.factors import ANIMALS
+from bigeval.job.job import Job
+from bigeval.job.schema import PedigreeSection
+from bigeval.job.sections.genomic import Genomic
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.blending import Blend, Means, choose_blend
 from bigeval.relationship.dense import DenseRoute, add_operator, inverse_from_root, lower_root, solve_with_root
 from bigeval.relationship.marker_route import MarkerRoute, Products
 from bigeval.relationship.pedigree import Pedigree, load_pedigree, read_inbreeding
-from bigeval.store.dataset import ANIMALS, Dataset
-from bigeval.store.labels import LabelCoder
-from bigeval.store.part import Part
+from bigeval.runtime.memory_plan import Array
 
 log = logging.getLogger(__name__)
 
@@ -52,25 +54,17 @@ def _needs_dense(genomic: Genomic, pedigree: PedigreeSection) -> str | None:
         return "an omega other than 1"
     if genomic.tune == "identity":
         return 'tune = "identity"'
-    return None if _has_true_inbreeding(pedigree) else "a pedigree without its true inbreeding"
+    return None if has_true_inbreeding(pedigree) else "a pedigree without its true inbreeding"
 
 
-def _has_true_inbreeding(settings: PedigreeSection) -> bool:
+def has_true_inbreeding(settings: PedigreeSection) -> bool:
     """A22 always has it, whatever inv(A) is built with."""
     return settings.exact.model_dump() == settings.model_dump()
 
 
-def genomic_bytes(genotypes: Part, settings: Genomic, pedigree: PedigreeSection, threads: int) -> int:
-    """Predict the memory of G, or of the calls while they are streamed."""
-    animals = genotypes.facts["animals"]
+def declare_g(genotypes: Part, settings: Genomic, pedigree: PedigreeSection) -> Array:
     matrices = 0 if settings.method == "markers" else 4 if _needs_dense(settings, pedigree) else 1
-    return product_bytes(genotypes, threads) + 8 * matrices * animals**2
-
-
-def ancestry_bytes(dataset: Dataset, pedigree: Pedigree, settings: PedigreeSection) -> int:
-    """Measure what the factors for inv(A22) will take. Only an ordering tells."""
-    ancestry = Ancestry(pedigree, pedigree.groups + genotyped_animals(dataset), memory=0)
-    return ancestry.factor_bytes() * (1 if _has_true_inbreeding(settings) else 2)
+    return Array("G", (genotypes.facts["animals"],) * 2) * matrices
 
 
 def genotyped_animals(dataset: Dataset) -> np.ndarray:
@@ -113,14 +107,13 @@ def load_single_step(
     pedigree_settings: PedigreeSection,
     settings: Genomic,
     markers: Markers,
-    memory: int,
     share: Share | None,
 ) -> GenomicDenseRoute | MarkerRoute:
     codes = genotyped_animals(dataset)
     rows = pedigree.groups + codes
-    true = fitted = Ancestry(pedigree, rows, memory)
-    if not _has_true_inbreeding(pedigree_settings):
-        true = Ancestry(load_pedigree(dataset, pedigree_settings.exact), rows, memory)
+    true = fitted = Ancestry(pedigree, rows)
+    if not has_true_inbreeding(pedigree_settings):
+        true = Ancestry(load_pedigree(dataset, pedigree_settings.exact), rows)
     size = len(rows)
     by_pedigree = Means(1 + read_inbreeding(dataset)[codes].mean(), true.times(np.ones((size, 1))).mean() / size, size)
     # Z is centred, so the elements of Z Z' sum to zero.

@@ -6,30 +6,41 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from bigeval import cholesky
+from bigeval.data.ingest.matrices import rounding_unit
+from bigeval.data.store.part import Part
 from bigeval.errors import InputError
-from bigeval.execute.room import require_room
 from bigeval.relationship.ancestry import Ancestry, founders
 from bigeval.relationship.dense import DenseRoute, lower_root
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.relationship.protocol import random_signs
 from bigeval.relationship.single_step import LEAST_BLEND
-from bigeval.store.part import Part
+from bigeval.runtime.memory_plan import Array, allowance
+from bigeval.solvers import cholesky
 
 _MOST_ADDED = 0.1  # of the mean diagonal
 _ALWAYS_CHECKED = 20_000  # a larger inverse is factored only for the analyses that need it
 
 
-def given_bytes(part: Part) -> int:
-    return 60 * part.facts["elements"] + (0 if part.facts["inverse"] else 8 * part.facts["levels"] ** 2)
-
-
-def load_given(part: Part, memory: int) -> "GivenMatrix | GivenInverse":
+def declare_given(part: Part, is_analysed: bool) -> list[Array]:
     size, name = part.facts["levels"], part.facts["name"]
+    elements = allowance(name, 60 * part.facts["elements"])
+    if not part.facts["inverse"]:
+        return [elements, Array(name, (size, size))]
+    is_factored = is_analysed or size <= _ALWAYS_CHECKED
+    plan = cholesky.analyse(_lower_triangle(part)) if is_factored else None
+    return [elements, allowance(name, plan.bytes_needed + is_analysed * plan.inverse_bytes if plan else 0)]
+
+
+def _lower_triangle(part: Part) -> scipy.sparse.csc_array:
     elements = part.read_array("value"), (part.read_array("row"), part.read_array("column"))
-    lower = scipy.sparse.csc_array(elements, (size, size))
+    return scipy.sparse.csc_array(elements, (part.facts["levels"],) * 2)
+
+
+def load_given(part: Part) -> "GivenMatrix | GivenInverse":
+    size, name = part.facts["levels"], part.facts["name"]
+    lower = _lower_triangle(part)
     if part.facts["inverse"]:
-        return GivenInverse(lower, name, memory)
+        return GivenInverse(lower, name)
     least = LEAST_BLEND * lower.diagonal().mean()
     # A singular matrix, such as G from centred markers, gets as much on its diagonal as makes it regular.
     # Rounding moves an eigenvalue by 2 sqrt(n / 12) units if its errors are independent, and by n / 2 at most.
@@ -42,7 +53,7 @@ def load_given(part: Part, memory: int) -> "GivenMatrix | GivenInverse":
         root = lower_root(matrix)
         if root is not None and (added or root.diagonal().min() ** 2 > least):
             pedigree, rows = founders(size), np.arange(size)
-            return GivenMatrix(pedigree, rows, Ancestry(pedigree, rows, memory), root, added)
+            return GivenMatrix(pedigree, rows, Ancestry(pedigree, rows), root, added)
         del matrix, root
     lowest = scipy.linalg.eigvalsh(lower.toarray(order="F"), subset_by_index=(0, 0), overwrite_a=True)[0]
     raise InputError(
@@ -50,20 +61,6 @@ def load_given(part: Part, memory: int) -> "GivenMatrix | GivenInverse":
         "matrix. Check that no element is missing or wrong, or write it with more digits.",
         code="not-positive-definite",
     )
-
-
-def rounding_unit(values: np.ndarray) -> float:
-    """Return the last decimal place of values that were saved with a few decimals or a few digits; or else 0."""
-    sizes = abs(values[:: 1 + len(values) // 100_000])
-    sizes = sizes[sizes > 0]
-    leading = 10.0 ** np.floor(np.log10(sizes))
-    for places in range(1, 10):
-        for units in (np.ones(1), leading):
-            scaled = sizes / units * 10.0**places
-            if (abs(scaled - np.rint(scaled)) < 1e-4).all():
-                # Numbers as short as 0.5 were typed, and not rounded.
-                return float(np.sqrt(np.mean(units**2))) * 10.0**-places if places > 1 else 0.0
-    return 0.0
 
 
 class GivenMatrix(DenseRoute):
@@ -75,9 +72,9 @@ class GivenMatrix(DenseRoute):
 
 
 class GivenInverse:
-    def __init__(self, lower: scipy.sparse.csc_array, name: str, memory: int) -> None:
+    def __init__(self, lower: scipy.sparse.csc_array, name: str) -> None:
         self._matrix = scipy.sparse.csr_array(lower + scipy.sparse.tril(lower, -1).T)
-        self._name, self._memory = name, memory
+        self._name = name
         self.size = self.rank = lower.shape[0]
         if self.size <= _ALWAYS_CHECKED:
             self.log_determinant()
@@ -85,9 +82,7 @@ class GivenInverse:
     @functools.cached_property
     def _factor(self) -> cholesky.Factor:
         lower = scipy.sparse.tril(self._matrix, format="csc")
-        plan = cholesky.analyse(lower)
-        require_room(plan, self._memory, self._name, "leave out the analyses")
-        factor = plan.factor(lower, 1e-13)
+        factor = cholesky.analyse(lower).factor(lower, 1e-13)
         if factor.dependent.any():
             raise InputError(
                 f"{self._name} is not positive definite, so it is not the inverse of a relationship matrix. "

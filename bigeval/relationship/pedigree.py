@@ -1,24 +1,24 @@
 """The pedigree as the equations see it: parent groups first, then animals, parents before progeny."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sized
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
+from bigeval.data.ingest.inbreeding import mendelian_variance
+from bigeval.data.store.dataset import Dataset, group_code
+from bigeval.data.store.labels import UNKNOWN
+from bigeval.job.factors import ANIMALS
+from bigeval.job.schema import PedigreeSection
 from bigeval.kernels import pedigree as kernels
 from bigeval.kernels import pedigree_blocks as blocks
-from bigeval.kernels import pedigree_columns
-from bigeval.model.schema import PedigreeSection
-from bigeval.relationship.inbreeding import mendelian_variance
+from bigeval.kernels.parents import Links
 from bigeval.relationship.protocol import random_signs
-from bigeval.store.dataset import ANIMALS, Dataset, group_code
-from bigeval.store.labels import UNKNOWN
 
 _UNROLL_FROM = 200_000
-
-Links = tuple[np.ndarray, np.ndarray, float]  # sire, dam, and the dam's share
 
 
 @dataclass(frozen=True)
@@ -51,28 +51,24 @@ class Pedigree:
 
     @property
     def links(self) -> Links:
-        return self.sire, self.dam, self.dam_share
+        return self.sire, self.dam, self.dam_share, self.precision
 
     @functools.cached_property
     def parents(self) -> int:
         """How many of the first rows it takes to hold every parent."""
         return int(max(self.sire.max(initial=-1), self.dam.max(initial=-1))) + 1
 
-    @property
-    def nbytes(self) -> int:
-        return self.sire.nbytes + self.dam.nbytes + self.precision.nbytes
-
     def log_determinant(self) -> float:
         return -float(np.log(self.precision[self.size - self.rank :]).sum())
 
     def inherit(self, rows: np.ndarray) -> np.ndarray:
         """Turn Mendelian terms into breeding values, in place: multiply by inv(I - P)."""
-        blocks.inherit(_width(rows), *self.links, rows)
+        blocks.inherit(_width(rows), self.links, rows)
         return rows
 
     def trace_back(self, rows: np.ndarray) -> np.ndarray:
         """Multiply by inv(I - P)', in place."""
-        blocks.trace_back(_width(rows), *self.links, rows)
+        blocks.trace_back(_width(rows), self.links, rows)
         return rows
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
@@ -85,16 +81,16 @@ class Pedigree:
     def multiply_inverse(self, rows: np.ndarray) -> np.ndarray:
         rows, product = np.require(rows, np.float64, ["C", "W"]), np.empty(rows.shape)
         if rows.shape[1] == 1:
-            kernels.multiply_inverse(*self.links, self.precision, 1.0, rows.ravel(), product.ravel())
+            kernels.multiply_inverse(self.links, 1.0, rows.ravel(), product.ravel())
         else:
-            pedigree_columns.multiply_inverse(*self.links, self.precision, rows, product)
+            blocks.multiply_columns(self.links, rows, product)
         return product
 
     def draw(self, rng: np.random.Generator, columns: int) -> tuple[np.ndarray, np.ndarray]:
         effects, first = random_signs(rng, self.size, columns), self.size - self.rank
         if columns == 1:
             scaled = np.empty(effects.shape)
-            kernels.draw(*self.links, self.precision, effects.ravel(), scaled.ravel())
+            kernels.draw(self.links, effects.ravel(), scaled.ravel())
             return effects, scaled
         effects[:first] = 0.0
         effects[first:] /= np.sqrt(self.precision[first:, None])
@@ -112,7 +108,7 @@ class Pedigree:
 
     def inverse_diagonal(self) -> np.ndarray:
         diagonal = np.empty(len(self.sire))
-        kernels.inverse_diagonal(*self.links, self.precision, diagonal)
+        kernels.inverse_diagonal(self.links, diagonal)
         return diagonal
 
     def sparse_inverse(self) -> scipy.sparse.csr_array:
@@ -134,6 +130,19 @@ def read_inbreeding(dataset: Dataset) -> np.ndarray:
     if dataset.pedigree:
         dataset.pedigree.read_into("inbreeding", coefficients)
     return coefficients
+
+
+def used_groups(dataset: Dataset) -> list[str]:
+    """Return the labels of the groups that stand for some parent, in the order of their rows."""
+    part = dataset.pedigree
+    if not (part and (labels := part.labels("groups").to_pylist())):
+        return []
+    chunks = (part.read_chunk(role, chunk) for role in ("sire", "dam") for chunk in range(part.chunk_count(role)))
+    unlisted = np.array(
+        part.facts["parents_of_unlisted"] if dataset.level_count(ANIMALS) > part.facts["animals"] else []
+    )
+    codes = {code for parent in itertools.chain(chunks, [unlisted]) for code in np.unique(parent[parent < UNKNOWN])}
+    return sorted(labels[group_code(code)] for code in codes)
 
 
 def load_pedigree(dataset: Dataset, settings: PedigreeSection) -> Pedigree:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from bigeval.io.arrays import from_numpy, to_floats
+from bigeval.data.tables.arrays import from_numpy, to_floats
 from bigeval.report import charts
+from bigeval.report.distribution import Distribution
 from bigeval.report.page import Bar, Figure, Section, Table, effect_name, first_of, label, number
 from bigeval.report.run import CODED, NUMBER, TEXT, Run
-from bigeval.report.tally import Distribution
 
 _TOP, _MOST_EFFECTS = 10, 60
 _COLUMNS = {

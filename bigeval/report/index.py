@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from bigeval.io.arrays import string_array, to_floats, to_mask
+from bigeval.data.tables.arrays import string_array, to_floats, to_mask
 from bigeval.report import charts
 from bigeval.report.charts import BLUE, GREEN, ORANGE
 from bigeval.report.page import Bar, Figure, Section, Table, first_of, label, number, with_error

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bigeval.errors import counted, some_of
-from bigeval.execute.memory import size_text
 from bigeval.report.page import duration, label
 from bigeval.report.run import Run
+from bigeval.runtime.memory import size_text
 
 _MOST_MESSAGES, _LONGEST_MESSAGE = 200, 1500
 _REPAIRS = {

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from bigeval.io.arrays import string_array
+from bigeval.data.tables.arrays import string_array
 
 TEXT, NUMBER, FLAG = pa.string(), pa.float64(), pa.bool_()
 CODED = pa.dictionary(pa.int32(), TEXT)

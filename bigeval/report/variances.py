@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bigeval.errors import counted
-from bigeval.model.variances import SLOPES
+from bigeval.job.variances import SLOPES
 from bigeval.report import charts
 from bigeval.report.page import Figure, Section, Table, first_of, label, number, with_error
 from bigeval.report.run import Run

@@ -9,15 +9,15 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from bigeval.data.store.files import durable_file
 from bigeval.report.animals import Animals
 from bigeval.report.connectedness import connectedness_section
-from bigeval.report.course import computing_section, data_section
+from bigeval.report.convergence import computing_section, data_section
 from bigeval.report.index import index_section
 from bigeval.report.opening import build_opening
 from bigeval.report.run import Run
 from bigeval.report.trends import trends_section, validation_section
 from bigeval.report.variances import variances_section
-from bigeval.store.files import durable_file
 
 
 def write_report(folder: Path, summary: Mapping[str, Any]) -> None:

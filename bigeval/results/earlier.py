@@ -9,18 +9,18 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from bigeval.equations.design import Block, Effect
-from bigeval.equations.problem import Problem
+from bigeval.data.store.labels import LabelCoder
+from bigeval.data.store.part import LABEL_BATCH
+from bigeval.data.tables.arrays import string_array, to_floats
 from bigeval.errors import InputError, counted
 from bigeval.findings import Findings
-from bigeval.io.arrays import string_array, to_floats
-from bigeval.model.variances import Variances
+from bigeval.job.variances import Variances
+from bigeval.mme.design import Block, Effect
+from bigeval.mme.problem import Problem
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.results.folder import TABLES
 from bigeval.results.summary_file import read_summary
 from bigeval.results.tables import ANIMAL_COLUMNS, EFFECT_COLUMNS, breeding_value_scale, group_term
-from bigeval.store.labels import LabelCoder
-from bigeval.store.part import LABEL_BATCH
 
 _WILD = 1000  # standard deviations. Such a start costs rounds, and can overflow
 _NEW_GENERATIONS = 4  # filled in from parent averages; any further start at zero

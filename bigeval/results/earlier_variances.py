@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from bigeval.equations.scales import Scales
-from bigeval.equations.survey import Survey
+from bigeval.data.tables.sources import is_path
 from bigeval.errors import some_of
 from bigeval.findings import Findings
-from bigeval.io.sources import is_path
-from bigeval.model.job import Job
-from bigeval.model.model import Model
-from bigeval.model.variances import SLOPES, Variances, is_residual
+from bigeval.job.job import Job
+from bigeval.job.model import Model
+from bigeval.job.variances import SLOPES, Variances, is_residual
+from bigeval.mme.scales import Scales
+from bigeval.mme.statistics import Statistics
 from bigeval.results.summary_file import read_summary
 
 _UNFINISHED = "variances-not-estimates"
@@ -33,7 +33,7 @@ def doubt_earlier_variances(
     job: Job,
     earlier: dict[str, Any],
     model: Model,
-    survey: Survey,
+    statistics: Statistics,
     variances: Variances,
     scales: Callable[[], Scales],
     found: Findings,
@@ -59,7 +59,7 @@ def doubt_earlier_variances(
         if max(then / now, now / then) > _OTHER_SCALE:
             problem = f"had relationships with a mean diagonal of {then:.3g} for {matrix}, and this job's is {now:.3g}."
             doubt("variances-of-another-model", f"{problem} {remedy}")
-    for trait, seen in zip(model.traits, survey.traits, strict=True):
+    for trait, seen in zip(model.traits, statistics.traits, strict=True):
         old, spread = earlier["counts"].get("traits", {}).get(trait.name), seen.spreads[trait.column]
         if old and (min(ranges := (old["highest"] - old["lowest"], spread.highest - spread.lowest)) > 0):
             means = abs(old["mean"]), abs(seen.mean(trait.column))

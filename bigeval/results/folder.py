@@ -7,12 +7,12 @@ import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from bigeval.data.store.files import durable_file
+from bigeval.data.store.lock import exclusive
+from bigeval.data.store.store import is_unusable_path
+from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import InputError
-from bigeval.io.sources import refuse_replacing
 from bigeval.results.summary_file import SUMMARY, read_summary
-from bigeval.store.files import durable_file
-from bigeval.store.lock import exclusive
-from bigeval.store.store import is_unusable_path
 
 TABLES = ("animals", "effects")
 TABLE_FORMATS = ("parquet", "csv")

@@ -13,17 +13,28 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from bigeval.equations.pcg import Solution
-from bigeval.equations.problem import Problem
-from bigeval.execute.stages import Stages
+from bigeval.data.store.files import durable_file
 from bigeval.findings import Findings
+from bigeval.mme.equations import Solution
+from bigeval.mme.problem import Problem
+from bigeval.results.result import Result
 from bigeval.results.summary_file import FORMAT, SUMMARY
-from bigeval.store.files import durable_file
+from bigeval.runtime.stages import Stages
 from bigeval.version import __version__
 
 
+def describe_solution(solution: Solution, method: str) -> dict[str, Any]:
+    history = [_number(residual) for residual in solution.history]
+    return {
+        "iterations": solution.iterations,
+        "residual": _number(solution.residual),
+        "method": method,
+        "residual_history": history,
+    }
+
+
 def build_summary(
-    problem: Problem, solution: Solution, method: str, found: Findings, stages: Stages, files: list[str]
+    problem: Problem, result: Result, found: Findings, stages: Stages, files: list[str]
 ) -> dict[str, Any]:
     dataset = problem.dataset
     inputs = {"records": dataset.records, "pedigree": dataset.pedigree, "genotypes": dataset.genotypes}
@@ -31,11 +42,8 @@ def build_summary(
     libraries = {module.__name__: module.__version__ for module in (np, scipy, numba, pa)}
     return {
         "format": FORMAT,
-        "converged": solution.converged,
-        "iterations": solution.iterations,
-        "residual": _number(solution.residual),
+        "converged": result.converged,
         "tolerance": problem.solver.tolerance,
-        "method": method,
         "models": {
             trait.name: " + ".join(term.text for term in trait.terms) or "1" for trait in problem.design.model.traits
         },
@@ -46,7 +54,7 @@ def build_summary(
         "psi": None,
         **found.as_json(),
         **describe_stages(stages),
-        "residual_history": [_number(residual) for residual in solution.history],
+        **result.summary,
         "checksums": {role: part.facts["sha256"] for role, part in inputs.items() if part},
         "versions": {"bigeval": __version__, "python": platform.python_version(), **libraries},
         "files": files,

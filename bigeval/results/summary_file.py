@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, ValidationError
 
+from bigeval.data.store.part import refuse_newer
 from bigeval.errors import InputError
 from bigeval.findings import Finding
-from bigeval.store.part import refuse_newer
 
 FORMAT = 1
 SUMMARY = "summary.json"

@@ -10,18 +10,19 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from bigeval.equations.design import NONE, Design, Effect
-from bigeval.equations.estimability import Estimability
-from bigeval.equations.survey import Survey
-from bigeval.io.arrays import from_numpy, string_array
-from bigeval.model.model import GROUPS_KEY
-from bigeval.model.terms import MEAN
+from bigeval.data.store.dataset import Dataset
+from bigeval.data.store.files import durable_file
+from bigeval.data.store.part import LABEL_BATCH
+from bigeval.data.tables.arrays import from_numpy, string_array
+from bigeval.job.factors import ANIMALS
+from bigeval.job.model import GROUPS_KEY
+from bigeval.job.terms import MEAN
+from bigeval.mme.design import NONE, Design, Effect
+from bigeval.mme.estimability import Estimability
+from bigeval.mme.statistics import Statistics
 from bigeval.relationship.pedigree import read_inbreeding
-from bigeval.results.outputs import Outputs
+from bigeval.results.result import Result, Table
 from bigeval.results.summary_file import FORMAT
-from bigeval.store.dataset import ANIMALS, Dataset
-from bigeval.store.files import durable_file
-from bigeval.store.part import LABEL_BATCH
 
 _TEXT, _NUMBER = pa.string(), pa.float64()
 ANIMAL_COLUMNS = pa.schema(
@@ -52,20 +53,19 @@ ONLY_LEVEL = ""  # of the mean, and of a regression that is not nested
 class Solved:
     dataset: Dataset
     design: Design
-    survey: Survey
-    group_labels: list[str]
+    statistics: Statistics
     estimability: Estimability
     x: np.ndarray
-    outputs: Outputs
+    result: Result
 
 
-def main_tables(solved: Solved) -> dict[str, tuple[pa.Schema, Iterable[pa.RecordBatch]]]:
+def main_tables(solved: Solved) -> dict[str, Table]:
     def extended(schema: pa.Schema, columns: Iterable[str]) -> pa.Schema:
         return pa.schema([*schema, *(pa.field(name, _NUMBER) for name in columns)])
 
     return {
-        "animals": (extended(ANIMAL_COLUMNS, solved.outputs.animal_columns), _animal_batches(solved)),
-        "effects": (extended(EFFECT_COLUMNS, solved.outputs.effect_columns), _effect_batches(solved)),
+        "animals": Table(extended(ANIMAL_COLUMNS, solved.result.animal_columns), _animal_batches(solved)),
+        "effects": Table(extended(EFFECT_COLUMNS, solved.result.effect_columns), _effect_batches(solved)),
     }
 
 
@@ -96,9 +96,9 @@ def _animal_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
     if block is None:
         return
     effects, names = block.effects[: block.inherited], solved.design.model.labels["residual"]
-    more = solved.outputs.animal_columns
+    more = solved.result.animal_columns
     values, *others = (block.of(vector)[block.level_rows, : block.inherited] for vector in (solved.x, *more.values()))
-    base = 0.0 if solved.outputs.base is None else solved.outputs.base
+    base = 0.0 if solved.result.base is None else solved.result.base.means
     scales = np.array([breeding_value_scale(effect) for effect in effects])
     degrees = np.array([effect.degree for effect in effects], np.int32)
     inbreeding = read_inbreeding(solved.dataset)
@@ -125,7 +125,7 @@ def _effect_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
     def batch(
         effect: Effect, term: str, labels: pa.Array, levels: np.ndarray, estimates: np.ndarray, estimable: np.ndarray
     ) -> pa.RecordBatch:
-        count, more = len(labels), solved.outputs.effect_columns
+        count, more = len(labels), solved.result.effect_columns
         degrees = from_numpy(np.full(count, effect.degree, np.int32))
         columns = [_cycled([term], count), labels, degrees, _cycled([names[effect.trait]], count)]
         columns += [from_numpy(estimates), from_numpy(estimable)]
@@ -147,7 +147,7 @@ def _effect_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
             estimates = block.of(solved.x)[: block.groups, column] * breeding_value_scale(effect)
             estimable = ~solved.estimability.groups[:, column]
             rows = np.arange(-block.groups, 0)
-            yield batch(effect, group_term(effect), string_array(solved.group_labels), rows, estimates, estimable)
+            yield batch(effect, group_term(effect), string_array(design.group_labels), rows, estimates, estimable)
 
 
 def _levels_seen(solved: Solved, effect: Effect, *, in_order: bool) -> Iterator[tuple[pa.Array, np.ndarray]]:
@@ -157,7 +157,7 @@ def _levels_seen(solved: Solved, effect: Effect, *, in_order: bool) -> Iterator[
         return
     design, level_set = solved.design, solved.design.level_set(effect)
     if in_order:
-        levels = np.flatnonzero(solved.survey.traits[effect.trait].frequencies[effect.term])
+        levels = np.flatnonzero(solved.statistics.traits[effect.trait].frequencies[effect.term])
         labels = solved.dataset.labels(level_set).take(from_numpy(levels))
         order = pc.sort_indices(labels)
         yield labels.take(order), levels[np.from_dlpack(order).astype(np.int64)]
@@ -165,7 +165,7 @@ def _levels_seen(solved: Solved, effect: Effect, *, in_order: bool) -> Iterator[
     seen = np.full(effect.levels, effect.term.matrix in design.model.related)
     for row in design.model.matrices[effect.term.matrix or ""]:
         for term in row.terms:
-            seen |= solved.survey.traits[row.trait].frequencies[term]
+            seen |= solved.statistics.traits[row.trait].frequencies[term]
     start = 0
     for labels in solved.dataset.label_batches(level_set):
         if len(chosen := np.flatnonzero(seen[start : start + len(labels)])):

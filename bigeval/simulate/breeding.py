@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.relationship.inbreeding import extend_inbreeding, mendelian_variance
+from bigeval.data.ingest.inbreeding import extend_inbreeding, mendelian_variance
 from bigeval.simulate.chance import correlated, stream
 from bigeval.simulate.inheritance import Inheritance
 from bigeval.simulate.mating import choose_parents, draw_in_herd, draw_shared_sires

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bigeval.genotypes.packing import pack
-from bigeval.genotypes.plink import write_plink
+from bigeval.data.genotypes.packing import pack
+from bigeval.data.genotypes.plink import write_plink
 from bigeval.kernels import gene_drop as kernels
 from bigeval.simulate.chance import stream
 

@@ -1,15 +1,27 @@
 """[base]: breeding values against a chosen group of animals, and the total merit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigeval.analyses.base.group import base_animals
-from bigeval.analyses.base.merit import MERIT_COLUMNS, economic_weights, merit_batches
+from bigeval.analyses.base.merit import MERIT_COLUMNS, declare_merits, economic_weights, merit_batches
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import inherited_effects
+from bigeval.inference.needs import Needs
+from bigeval.job.factors import ANIMALS
+from bigeval.mme.design import Effect
+from bigeval.results.result import GeneticBase, Result, Table
 from bigeval.results.tables import breeding_value_scale
+from bigeval.runtime.memory_plan import Array
 
 
-def check(study: Study) -> None:
+class Request(NamedTuple):
+    animals: np.ndarray | None  # flags those of the base
+    weights: dict[Effect, float]
+
+
+def check(study: Study) -> Request:
     settings, fault = study.job.settings.base, study.job.origin.fault
     assert settings
     if not inherited_effects(study.problem.design):
@@ -18,21 +30,27 @@ def check(study: Study) -> None:
         raise fault(("base",), "give the base with where, pedigree_where or animals, or give economic weights.")
     if settings.date_order and not (settings.where or settings.pedigree_where):
         raise fault(("base", "date_order"), "this has no effect without where or pedigree_where. Remove it.")
-    economic_weights(study)
-    base_animals(study)
+    weights = economic_weights(study)
+    return Request(base_animals(study, settings) if settings.has_group else None, weights)
 
 
-def run(study: Study) -> None:
-    design, chosen = study.problem.design, base_animals(study)
-    effects, weights = inherited_effects(design), economic_weights(study)
+def declare(study: Study, request: Request) -> Needs:
+    animals = study.problem.dataset.level_count(ANIMALS)
+    return Needs(kept=[Array("the base", (animals,), bool)], writing=declare_merits(animals) * bool(request.weights))
+
+
+def run(study: Study, request: Request) -> Result:
+    design, (chosen, weights), effects = study.problem.design, request, inherited_effects(study.problem.design)
     means = np.zeros(len(effects))
     if chosen is not None:
-        study.outputs.base = means = np.array([study.x[effect.equations].mean(where=chosen) for effect in effects])
-    if weights:
-        study.outputs.tables["merit"] = MERIT_COLUMNS, merit_batches(study, weights, means)
+        means = np.array([study.x[effect.equations].mean(where=chosen) for effect in effects])
     described = [
         {"term": effect.term.name, "coefficient": effect.degree, "trait": design.model.traits[effect.trait].name}
         | {"mean": float(mean) * breeding_value_scale(effect), "weight": weights.get(effect)}
         for effect, mean in zip(effects, means, strict=True)
     ]
-    study.outputs.summary["base"] = {"animals": None if chosen is None else int(chosen.sum()), "effects": described}
+    return Result(
+        {"base": {"animals": None if chosen is None else int(chosen.sum()), "effects": described}},
+        {"merit": Table(MERIT_COLUMNS, merit_batches(study, weights, means))} if weights else {},
+        base=None if chosen is None else GeneticBase(chosen, means),
+    )

@@ -8,26 +8,17 @@ import pyarrow.compute as pc
 from bigeval.analyses.coded_columns import pedigree_column, record_column
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import own_effect, trait_records
-from bigeval.equations.survey import same_value
+from bigeval.data.tables.arrays import string_array, to_mask
+from bigeval.data.tables.dates import BadDate, Dates
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
-from bigeval.io.arrays import string_array, to_mask
-from bigeval.io.dates import BadDate, Dates
-from bigeval.model.sections.base import Base
-from bigeval.store.dataset import ANIMALS
+from bigeval.job.factors import ANIMALS
+from bigeval.job.sections.base import Base
+from bigeval.mme.selection import same_value
 
 
-def base_animals(study: Study) -> np.ndarray | None:
-    """Return a flag for each animal, or None if the job chooses no base."""
-    settings = study.job.settings.base
-    if settings is None or not settings.has_group:
-        return None
-    if "base" not in study.cache:
-        study.cache["base"] = _find(study, settings)
-    return study.cache["base"]
-
-
-def _find(study: Study, settings: Base) -> np.ndarray:
+def base_animals(study: Study, settings: Base) -> np.ndarray:
+    """Return a flag for each animal."""
     chosen, found = np.ones(study.problem.dataset.level_count(ANIMALS), bool), Findings()
     if settings.animals is not None:
         chosen &= _named(study, settings.animals)

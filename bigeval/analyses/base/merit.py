@@ -7,15 +7,25 @@ import pyarrow as pa
 
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import inherited_effects
-from bigeval.equations.design import Effect
+from bigeval.data.store.dataset import Dataset
+from bigeval.data.store.part import LABEL_BATCH
+from bigeval.data.tables.arrays import from_numpy
 from bigeval.errors import counted, did_you_mean
-from bigeval.io.arrays import from_numpy
+from bigeval.job.factors import ANIMALS
+from bigeval.mme.design import Effect
 from bigeval.results.tables import breeding_value_scale
-from bigeval.store.dataset import ANIMALS, Dataset
-from bigeval.store.part import LABEL_BATCH
+from bigeval.runtime.memory_plan import Array
 
 MERIT_COLUMNS = pa.schema({"rank": pa.int64(), "animal": pa.string(), "merit": pa.float64()})
-_BYTES_A_LABEL, _MOST_LABELS = 150, 1 << 23  # while they are gathered and put in order
+_PASSES = 8  # over the labels, at most
+
+
+def declare_merits(animals: int) -> list[Array]:
+    """The merits with their order, and the labels that are gathered in one pass."""
+    return [
+        Array("merits", (animals,)) * 3,
+        Array("merits", (min(animals, max(LABEL_BATCH, animals // _PASSES + 1)), 150), np.uint8),
+    ]
 
 
 def economic_weights(study: Study) -> dict[Effect, float]:
@@ -44,13 +54,14 @@ def economic_weights(study: Study) -> dict[Effect, float]:
 def merit_batches(study: Study, weights: dict[Effect, float], means: np.ndarray) -> Iterator[pa.RecordBatch]:
     """Yield the animals from the best down. Equal merits share a rank."""
     dataset = study.problem.dataset
-    lack = np.zeros(dataset.level_count(ANIMALS))  # the merit's negative, which sorts upwards
+    merits, gathered = declare_merits(dataset.level_count(ANIMALS))
+    lack = merits.zeros()  # the merit's negative, which sorts upwards
     for effect, mean in zip(inherited_effects(study.problem.design), means, strict=True):
         if effect in weights:
             lack -= (study.x[effect.equations] - mean) * (weights[effect] * breeding_value_scale(effect))
     order = np.argsort(lack, kind="stable").astype(np.int32)
     lack.sort()
-    step = int(np.clip(study.runner.free_bytes() // _BYTES_A_LABEL, LABEL_BATCH, _MOST_LABELS))
+    step = gathered.shape[0]
     for start in range(0, len(order), step):
         labels = _labels_of(dataset, order[start : start + step])
         for at in range(0, len(labels), LABEL_BATCH):

@@ -8,9 +8,9 @@ import pyarrow.parquet as pq
 
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.study import Study
+from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import InputError
-from bigeval.io.arrays import string_array, to_mask
-from bigeval.model.sections.connectedness import Connectedness
+from bigeval.job.sections.connectedness import Connectedness
 from bigeval.results.summary_file import read_summary
 
 GROUP_TABLE = "connectedness_groups"

@@ -4,10 +4,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from bigeval.analyses.connectedness.change import EarlierRun
+from bigeval.analyses.connectedness.grouping import Groups, find_groups
 from bigeval.analyses.study import Study
+from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import InputError, did_you_mean, some_of
-from bigeval.io.arrays import string_array, to_mask
-from bigeval.model.sections.connectedness import Connectedness
+from bigeval.job.sections.connectedness import Connectedness
 
 SAMPLING_KEYS = ("samples", "seed", "confirm")
 
@@ -33,7 +34,7 @@ def subjects(study: Study) -> list[tuple[int, str]]:
     return found
 
 
-def check(study: Study) -> None:
+def check(study: Study) -> list[Groups]:
     settings, design = settings_of(study), study.problem.design
     model, group = design.model, settings.group
     for key in SAMPLING_KEYS:
@@ -72,3 +73,4 @@ def check(study: Study) -> None:
         raise fault(study, "reference", f"{problem} The groups are {some_of(known, len(labels))}.")
     if settings.earlier is not None:
         EarlierRun(study, settings)
+    return [find_groups(study, trait, term) for trait, term in chosen]

@@ -1,17 +1,21 @@
 """Exact columns of the matrices over groups, and draws that have those matrices as covariances."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.analyses.connectedness.means import DRIFT, FUNCTION_2, FUNCTION_3, MATRICES, PEV_MEAN, WITHIN, Mean
+from bigeval.analyses.connectedness.means import DRIFT, EXACT, FUNCTION_2, FUNCTION_3, MATRICES, PEV_MEAN, WITHIN, Mean
 from bigeval.analyses.connectedness.parent_groups import GroupErrors
-from bigeval.analyses.connectedness.solves import Solve, Solves, unit_rows
-from bigeval.equations.engine import Engine
-from bigeval.equations.sampling import draw
+from bigeval.inference.checkpoint import Checkpoint
+from bigeval.inference.draws import draw
+from bigeval.inference.linear_functions import unit_rows
+from bigeval.inference.runner import Runner
+from bigeval.inference.solve_many import Reduction, Rows, Solve, solve_many
+from bigeval.mme.equations import Equations
+from bigeval.mme.problem import Problem
 
 MOST_OTHERS = 250  # other fixed equations that are solved for one by one
 # Group means are the slowest part of a solution to converge, so a draw needs more than a loose solve.
@@ -28,47 +32,55 @@ class Correction(NamedTuple):
 class ExactColumns:
     """One solve a group under the paper's conditions. Else two, or three if the other fixed effects are many."""
 
-    def __init__(self, solves: Solves, grouping: Grouping, group_errors: GroupErrors) -> None:
-        self.solves, self._grouping, self._group_errors = solves, grouping, group_errors
-        self._correction = None
-        count = len(grouping)
-        if grouping.holmes and len(others := grouping.holmes.other_equations) <= min(count, MOST_OTHERS):
-            rows = unit_rows(others, solves.executor.problem.design.size)
-            found = np.reshape(list(solves.each(_other_columns, grouping, rows)), (len(others), 2, count))
-            self._correction = Correction(found[:, 0], found[:, 1])
+    def __init__(self, runner: Runner, problem: Problem, grouping: Grouping, group_errors: GroupErrors) -> None:
+        self._solve_many = partial(solve_many, runner, problem, tolerance=EXACT)
+        self._grouping, self._group_errors, self._correction = grouping, group_errors, None
+        if grouping.holmes and len(others := grouping.holmes.other_equations) <= min(len(grouping), MOST_OTHERS):
+            into = Rows(np.empty((len(others), 2, len(grouping))))
+            self._correction = Correction(
+                *self._solve_many(partial(_other_columns, grouping), others, into).rows.swapaxes(0, 1)
+            )
 
-    def times(self, weights: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
-        """Yield the product of each matrix with each row of weights on the groups."""
-        grouping, correction = self._grouping, self._correction
-        for row, column in enumerate(self.solves.each(_columns, (grouping, correction is None), weights)):
-            at = slice(*weights.indptr[row : row + 2])
-            shared = self._group_errors.shared_by(grouping, weights.indices[at], weights.data[at])
-            column[WITHIN] = column[PEV_MEAN] - shared
-            if correction:
-                k, y = (part[:, weights.indices[at]] @ weights.data[at] for part in correction)
-                column[FUNCTION_2] = column[FUNCTION_3] + k @ correction.y + y @ correction.k
-            column[np.ix_([FUNCTION_2, FUNCTION_3], np.isnan(grouping.own))] = np.nan
-            yield column
+    def solve(
+        self, weights: scipy.sparse.csr_array, into: Reduction, label: str = "", checkpoint: Checkpoint | None = None
+    ) -> None:
+        """Hand on the product of each matrix with each row of weights on the groups. Each needs `complete` yet."""
+        task = partial(_columns, self._grouping, self._correction is None)
+        self._solve_many(task, weights, into, label=label, checkpoint=checkpoint)
+
+    def complete(self, column: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Fill in the matrices that need no solve of their own."""
+        column[WITHIN] = column[PEV_MEAN] - self._group_errors.shared_by(self._grouping, groups, weights)
+        if correction := self._correction:
+            k, y = (part[:, groups] @ weights for part in correction)
+            column[FUNCTION_2] = column[FUNCTION_3] + k @ correction.y + y @ correction.k
+        column[np.ix_([FUNCTION_2, FUNCTION_3], np.isnan(self._grouping.own))] = np.nan
+        return column
+
+    def times(self, weights: np.ndarray) -> list[np.ndarray]:
+        self.solve(
+            scipy.sparse.csr_array(weights), into := Rows(np.empty((len(weights), MATRICES, len(self._grouping))))
+        )
+        return [self.complete(column, np.arange(len(row)), row) for column, row in zip(into.rows, weights, strict=True)]
 
     def correction_diagonal(self) -> np.ndarray | None:
         """Return the diagonal of function 3 - function 2, if it is known without a solve for every group."""
         return None if self._correction is None else -2 * np.einsum("eg,eg->g", *self._correction)
 
 
-def _other_columns(engine: Engine, solve: Solve, grouping: Grouping, units: scipy.sparse.csr_array) -> np.ndarray:
+def _other_columns(grouping: Grouping, equations: Equations, solve: Solve, others: np.ndarray) -> np.ndarray:
     assert grouping.holmes
-    random, fixed, b = grouping.holmes.random, grouping.holmes.fixed, units.toarray()
+    random, fixed, b = grouping.holmes.random, grouping.holmes.fixed, unit_rows(others, equations.size)
     x = solve(b)
-    return np.stack([fixed.of(engine, b), random.of(engine, x) + fixed.of(engine, x) / 2], axis=1)
+    return np.stack([fixed.of(equations, b), random.of(equations, x) + fixed.of(equations, x) / 2], axis=1)
 
 
 def _columns(
-    engine: Engine, solve: Solve, context: tuple[Grouping, bool], weights: scipy.sparse.csr_array
+    grouping: Grouping, solves_function_2: bool, equations: Equations, solve: Solve, weights: scipy.sparse.csr_array
 ) -> np.ndarray:
     def error_covariances(mean: Mean) -> np.ndarray:
-        return mean.of(engine, solve(mean.spread(engine, weights)))
+        return mean.of(equations, solve(mean.spread(equations, weights)))
 
-    grouping, solves_function_2 = context
     found = np.full((weights.shape[0], MATRICES, len(grouping)), np.nan)
     found[:, PEV_MEAN] = error_covariances(grouping.plain)
     if holmes := grouping.holmes:
@@ -77,33 +89,29 @@ def _columns(
         )
         if solves_function_2:
             found[:, FUNCTION_2] = error_covariances(holmes.whole)
-    vectors = grouping.plain.spread(engine, weights)
+    vectors = grouping.plain.spread(equations, weights)
     for name in {effect.term.matrix or "" for effect in grouping.effects}:
-        component = engine.equations.components[name]
+        component = equations.components[name]
         own = [at for at, effect in enumerate(component.effects) if effect in grouping.effects]
         for rows in map(component.of, vectors):
             rows[:, own] = component.relationship.multiply(rows[:, own]).dot(component.covariance[np.ix_(own, own)])
-    found[:, DRIFT] = grouping.plain.of(engine, vectors)
+    found[:, DRIFT] = grouping.plain.of(equations, vectors)
     return found
 
 
 def draw_means(
-    engine: Engine, solve: Solve, context: tuple[list[Grouping], np.ndarray, int], samples: range
+    groupings: list[Grouping], of_groups: np.ndarray, seed: int, equations: Equations, solve: Solve, samples: range
 ) -> np.ndarray:
     """Return (sample, matrix, group): the groups of all groupings side by side, and last the given equations."""
-    groupings, equations, seed = context
     found = [np.full((len(samples), MATRICES, len(grouping)), np.nan, np.float32) for grouping in groupings]
-    b = np.empty((len(samples), engine.equations.size))
-    for at, sample in enumerate(samples):
-        drawn = draw(engine.equations, seed, sample)
-        b[at] = drawn.b
-        for means, grouping in zip(found, groupings, strict=True):
-            means[at, DRIFT] = grouping.plain.of(engine, drawn.u[None])
-        del drawn
+    b, u = draw(equations, seed, samples)
+    for means, grouping in zip(found, groupings, strict=True):
+        means[:, DRIFT] = grouping.plain.of(equations, u)
+    del u
     errors = solve(b, in_range=True)
     for means, grouping in zip(found, groupings, strict=True):
-        means[:, PEV_MEAN] = grouping.plain.of(engine, errors)
+        means[:, PEV_MEAN] = grouping.plain.of(equations, errors)
         if grouping.holmes:
             for matrix, mean in ((FUNCTION_2, grouping.holmes.whole), (FUNCTION_3, grouping.holmes.random)):
-                means[:, matrix] = np.where(np.isnan(grouping.own), np.nan, mean.of(engine, errors))
-    return np.concatenate([*found, errors[:, None, equations].repeat(MATRICES, axis=1)], axis=2, dtype=np.float32)
+                means[:, matrix] = np.where(np.isnan(grouping.own), np.nan, mean.of(equations, errors))
+    return np.concatenate([*found, errors[:, None, of_groups].repeat(MATRICES, axis=1)], axis=2, dtype=np.float32)

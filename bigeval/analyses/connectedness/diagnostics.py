@@ -7,33 +7,35 @@ trait's fixed effects are left out, so none of this needs a matrix over the grou
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import MOST_OTHERS
 from bigeval.analyses.connectedness.grouping import group_effects, kept_equations
-from bigeval.analyses.connectedness.means import has_trait, sum_records
-from bigeval.analyses.connectedness.solves import Solve, Solves, unit_rows
+from bigeval.analyses.connectedness.means import EXACT, has_trait, sparse_units, sum_records
 from bigeval.analyses.study import Study
-from bigeval.equations.design import NONE, Effect, effect_table, invert
-from bigeval.equations.engine import Engine
-from bigeval.equations.fitted import fitted
-from bigeval.equations.problem import Problem
-from bigeval.equations.scales import Scales
+from bigeval.inference.linear_functions import rows_of_inverse
+from bigeval.inference.solve_many import Rows, Solve, solve_many
+from bigeval.mme.design import NONE, Effect, effect_table, invert
+from bigeval.mme.equations import Equations
+from bigeval.mme.fitted import fitted
+from bigeval.mme.problem import Problem
+from bigeval.mme.scales import Scales
 
 
 class Diagnostics:
-    """Begin with the whole equations, and `finish` with those of `without_fixed`."""
+    """It begins with the whole equations. `finish` loads those without the trait's fixed effects."""
 
-    def __init__(self, study: Study, solves: Solves, engine: Engine, trait: int, scales: Scales) -> None:
-        problem, dropped = study.problem, engine.dropped()
-        design = problem.design
+    def __init__(self, study: Study, problem: Problem, trait: int, scales: Scales) -> None:
+        equations, design, self._study = study.runner.equations(problem), problem.design, study
+        dropped = equations.dropped()
         self._effects = [effect for effect in design.fixed if effect.trait == trait]
-        equations = kept_equations(self._effects, dropped)
-        self._records = study.survey.traits[trait].records
-        self._freedom = self._records - len(equations)
-        fixed, self._random = _variances(engine, trait, self._effects, study.x, scales)
+        kept = kept_equations(self._effects, dropped)
+        self._records = study.statistics.traits[trait].records
+        self._freedom = self._records - len(kept)
+        fixed, self._random = _variances(equations, trait, self._effects, study.x, scales)
         self._marginal = fixed / (fixed + self._random)
 
         group = group_effects(design).get(trait)
@@ -42,10 +44,12 @@ class Diagnostics:
             study.estimability.fixed[group.equations].any() or study.estimability.groups.any()
         )
         self._has_ratio = is_estimable and len(others) <= MOST_OTHERS
-        units = unit_rows(others if self._has_ratio else others[:0], design.fixed_size)
-        self._other_covariances = np.reshape(list(solves.each(_inverse_block, units, units)), (units.shape[0],) * 2)
+        others = others if self._has_ratio else others[:0]
+        into, task = Rows(np.empty((len(others),) * 2)), partial(rows_of_inverse, others)
+        self._other_covariances = solve_many(study.runner, problem, task, others, into, EXACT).rows
+        units = sparse_units(others, design.fixed_size)
         mean, estimates = np.zeros((2, design.fixed_size))
-        estimates[equations] = study.x[equations]
+        estimates[kept] = study.x[kept]
         if self._effects and self._effects[0].covariate == NONE:
             mean[self._effects[0].equations] = 1.0
         self._basis = scipy.sparse.vstack([scipy.sparse.csr_array([mean, estimates]), units], format="csr")
@@ -53,11 +57,11 @@ class Diagnostics:
         for effect in self._effects:
             self._dropped[effect.equations] = True
 
-    def without_fixed(self, problem: Problem) -> Problem:
-        return replace(problem, constraint=replace(problem.constraint, references=self._dropped))
-
-    def finish(self, solves: Solves) -> dict[str, float | None]:
-        information = np.array(list(solves.each(_information_block, (self._effects, self._basis), self._basis)))
+    def finish(self) -> dict[str, float | None]:
+        problem, basis = self._study.problem, self._basis
+        problem = replace(problem, constraint=replace(problem.constraint, references=self._dropped))
+        into, task = Rows(np.empty((basis.shape[0],) * 2)), partial(_information_block, self._effects, basis)
+        information = solve_many(self._study.runner, problem, task, basis, into, EXACT).rows
         # Wald's statistic for all fixed effects but the mean, which fixed parent groups may have taken up already.
         has_mean = information[0, 0] > 1e-8 * self._records / self._random
         wald = max(information[1, 1] - (information[0, 1] ** 2 / information[0, 0] if has_mean else 0.0), 0.0)
@@ -70,29 +74,26 @@ class Diagnostics:
         }
 
 
-def _inverse_block(
-    engine: Engine, solve: Solve, basis: scipy.sparse.csr_array, rows: scipy.sparse.csr_array
-) -> np.ndarray:
-    b = np.zeros((rows.shape[0], engine.equations.size))
-    b[:, : rows.shape[1]] = rows.toarray()
-    return solve(b)[:, : rows.shape[1]] @ basis.T
-
-
 def _information_block(
-    engine: Engine, solve: Solve, context: tuple[list[Effect], scipy.sparse.csr_array], rows: scipy.sparse.csr_array
+    effects: list[Effect],
+    basis: scipy.sparse.csr_array,
+    equations: Equations,
+    solve: Solve,
+    rows: scipy.sparse.csr_array,
 ) -> np.ndarray:
-    (effects, basis), design = context, engine.equations.design
+    design = equations.design
     own, everything = effect_table(effects), effect_table(design.effects)
     b = np.zeros((rows.shape[0], design.size))
-    sum_records(engine, own, rows.toarray(), everything, b)
+    sum_records(equations, own, rows.toarray(), everything, b)
     explained = np.zeros(rows.shape)
-    sum_records(engine, everything, solve(b), own, explained)
+    sum_records(equations, everything, solve(b), own, explained)
     return (b[:, : design.fixed_size] - explained) @ basis.T
 
 
-def _variances(engine: Engine, trait: int, fixed: list[Effect], x: np.ndarray, scales: Scales) -> tuple[float, float]:
+def _variances(
+    equations: Equations, trait: int, fixed: list[Effect], x: np.ndarray, scales: Scales
+) -> tuple[float, float]:
     """Return the variance of the fitted fixed part, and the mean over the records of all other variances."""
-    equations = engine.equations
     design, table = equations.design, effect_table(fixed)
     residuals = np.zeros(equations.residual.inverses.shape)
     for residual, inverse, seen in zip(residuals, equations.residual.inverses, design.traits_seen(), strict=True):

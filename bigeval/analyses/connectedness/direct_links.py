@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse
 
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.equations.problem import Problem
-from bigeval.equations.survey import ChunkColumns
-from bigeval.store.dataset import ANIMALS
-from bigeval.store.labels import UNKNOWN
+from bigeval.data.store.labels import UNKNOWN
+from bigeval.job.factors import ANIMALS
+from bigeval.mme.problem import Problem
+from bigeval.mme.selection import ChunkColumns
 
 _PAIRS_AT_ONCE = 1 << 20
 

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from bigeval.analyses.connectedness.change import EarlierRun
 from bigeval.analyses.connectedness.checks import SAMPLING_KEYS, fault, settings_of
 from bigeval.analyses.connectedness.grouping import Grouping, group_effects
-from bigeval.analyses.connectedness.plan import Plan
+from bigeval.analyses.connectedness.plan import Method
 from bigeval.analyses.study import Study
 from bigeval.errors import counted, some_of
-from bigeval.findings import Findings, note, warning
+from bigeval.findings import Findings, note
 
 
 def comparable(study: Study, groupings: list[Grouping], found: Findings) -> list[Grouping]:
@@ -59,8 +59,8 @@ def comparable(study: Study, groupings: list[Grouping], found: Findings) -> list
     return kept
 
 
-def describe_plan(study: Study, plan: Plan, earlier: EarlierRun | None, found: Findings) -> None:
-    settings, pedigree = settings_of(study), study.problem.pedigree_settings
+def describe_plan(study: Study, plan: Method, earlier: EarlierRun | None, found: Findings) -> None:
+    settings = settings_of(study)
     method = f"{plan.samples:,} samples, with links confirmed exactly" if plan.samples else "exact"
     kept = "all pairs" if plan.links is None else f"the {counted(plan.links, 'strongest link')} of each group"
     found.note("connectedness", f"Connectedness by {settings.group}: {method}; {kept}.")
@@ -70,7 +70,7 @@ def describe_plan(study: Study, plan: Plan, earlier: EarlierRun | None, found: F
             f"[connectedness] {', '.join(unused)}: not used, since exact values are within reach. "
             'Set method = "monte-carlo" to sample anyway.',
         )
-    if study.group_labels and pedigree.group_type == "fixed":
+    if study.problem.has_fixed_groups:
         found.warn(
             "connectedness-parent-groups",
             "Prediction errors include those of the fixed parent groups, measured from the reference group. So r, CR "
@@ -79,7 +79,7 @@ def describe_plan(study: Study, plan: Plan, earlier: EarlierRun | None, found: F
             + " PEVD too is arbitrary between descendants of confounded groups."
             * bool(study.estimability.groups.any()),
         )
-    elif study.group_labels:
+    elif study.problem.design.group_labels:
         found.note(
             "connectedness-parent-groups",
             "All descendants of a random parent group share its error, which raises r without any link by animals. "
@@ -119,11 +119,3 @@ def describe_result(study: Study, grouping: Grouping, table: pa.Table, result: d
             f"{change['no_longer_poorly_connected']:,} no longer so.",
         )
     return found
-
-
-def not_converged() -> Findings:
-    message = (
-        "NOT CONVERGED: some solves for [connectedness] fell short of their tolerance. Do not use its results. "
-        "Raise [solver] max_iterations, or look for a nearly singular covariance matrix."
-    )
-    return Findings([warning("not-converged", message)])

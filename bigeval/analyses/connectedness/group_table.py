@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import ExactColumns
 from bigeval.analyses.connectedness.grouping import Grouping
@@ -12,7 +11,7 @@ from bigeval.analyses.connectedness.means import DRIFT, FUNCTION_2, FUNCTION_3, 
 from bigeval.analyses.connectedness.measures import Block, Estimate, determination, measure_pairs
 from bigeval.analyses.connectedness.network import Network
 from bigeval.analyses.connectedness.pair_table import names, numbers
-from bigeval.io.arrays import from_numpy, null_where
+from bigeval.data.tables.arrays import from_numpy, null_where
 
 _PARTNERS = 3
 
@@ -45,7 +44,7 @@ def _estimates(
     diagonal, others = network.diagonal, len(grouping) - 1
     relative = np.where(network.solved, 0.0, np.sqrt(2 / max(samples, 1)))  # the error of a sampled variance
     scales = diagonal[PEV_MEAN] ** -0.5
-    scaled, summed = columns.times(scipy.sparse.csr_array([scales, reference.astype(float)]))
+    scaled, summed = columns.times(np.array([scales, reference]))
 
     def with_error(measure: Callable[[np.ndarray], np.ndarray]) -> Estimate:
         """Carry the errors of the group's own sampled variances through a measure."""

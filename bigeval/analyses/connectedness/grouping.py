@@ -1,17 +1,19 @@
 """The groups of one genetic term and trait, and their means."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse
 
-from bigeval.analyses.connectedness.means import Mean, group_cells, has_trait, sum_records
+from bigeval.analyses.connectedness.means import Mean, group_cells, sum_records
 from bigeval.analyses.study import Study
-from bigeval.equations.design import Design, Effect, effect_table
-from bigeval.equations.engine import Engine
-from bigeval.io.arrays import from_numpy
+from bigeval.analyses.trait_records import trait_records
+from bigeval.data.tables.arrays import from_numpy
+from bigeval.mme.design import Design, Effect, effect_table
+from bigeval.mme.equations import Equations
 from bigeval.results.tables import breeding_value_scale
 
 
@@ -73,36 +75,47 @@ def group_effects(design: Design) -> dict[int, Effect]:
     }
 
 
-def build_grouping(study: Study, engine: Engine, trait: int, term: str) -> Grouping:
-    design, dataset = study.problem.design, study.problem.dataset
+class Groups(NamedTuple):
+    """Those in which some record has the term, in the order of their labels."""
+
+    effects: list[Effect]
+    levels: np.ndarray
+    records: np.ndarray
+
+
+def find_groups(study: Study, trait: int, term: str) -> Groups:
+    design, factor = study.problem.design, study.problem.design.slots[study.problem.design.group_slot]
     effects = [
         each for each in design.random if each.trait == trait and each.term.is_genetic and each.term.name == term
     ]
-    labels = dataset.labels(design.slots[design.group_slot].level_set)
-    records, has_term = np.zeros(len(labels), np.int64), np.zeros(len(labels), bool)
-    for chunk in engine.equations.records.chunks():
-        groups = chunk.levels[design.group_slot]
-        used = has_trait(design, chunk, trait) & (groups >= 0)
-        records += np.bincount(groups[used], minlength=len(labels))
+    labels = study.problem.dataset.labels(factor.level_set)
+    counts, has_term = np.zeros(len(labels), np.int64), np.zeros(len(labels), bool)
+    for records in trait_records(study.problem, trait):
+        groups = records.codes(factor)
+        counts += np.bincount(groups[groups >= 0], minlength=len(labels))
         for effect in effects:
-            has_term[groups[used & (chunk.levels[effect.slot] >= 0)]] = True
+            has_term[groups[(groups >= 0) & (records.levels(effect) >= 0)]] = True
     order = np.from_dlpack(pc.sort_indices(labels)).astype(np.int64)
     levels = order[has_term[order]]
-    records = records[levels]
+    return Groups(effects, levels, counts[levels])
 
+
+def build_grouping(study: Study, groups: Groups) -> Grouping:
+    design, (effects, levels, records), trait = study.problem.design, groups, groups.effects[0].trait
+    labels = study.problem.dataset.labels(design.slots[design.group_slot].level_set)
     weights = breeding_value_scale(effects[0]) / records
     combination = scipy.sparse.csr_array((weights, (np.arange(len(levels)), levels)), (len(levels), len(labels)))
     plain = Mean(effect_table(effects), group_cells(design.group_slot, [trait]), combination, trait)
-    holmes, own = _holmes(study, engine, effects[0], levels, plain)
-    ungrouped = study.survey.traits[trait].records - int(records.sum())
+    holmes, own = _holmes(study, study.equations(), effects[0], levels, plain)
+    ungrouped = study.statistics.traits[trait].records - int(records.sum())
     name = design.model.traits[trait].name
     return Grouping(effects, name, levels, labels.take(from_numpy(levels)), records, ungrouped, plain, holmes, own)
 
 
 def _holmes(
-    study: Study, engine: Engine, effect: Effect, levels: np.ndarray, plain: Mean
+    study: Study, equations: Equations, effect: Effect, levels: np.ndarray, plain: Mean
 ) -> tuple[Holmes | None, np.ndarray]:
-    design, dropped = study.problem.design, engine.dropped()
+    design, dropped = study.problem.design, equations.dropped()
     fitted = group_effects(design)
     open_ended = np.ones(len(levels), bool)
     if effect.trait in fitted:
@@ -114,7 +127,7 @@ def _holmes(
 
     # D has a block for each group, over the traits. Equations that the constraint drops are no part of X1.
     sums = np.zeros((width, count * width))
-    sum_records(engine, cells, np.tile(np.eye(width), count), cells, sums)
+    sum_records(equations, cells, np.tile(np.eye(width), count), cells, sums)
     kept = np.stack([~dropped[each.equations][levels] for each in fitted.values()], axis=1)
     both = kept[:, :, None] & kept[:, None]
     blocks = np.where(both, sums.reshape(width, count, width).transpose(1, 0, 2)[levels], np.eye(width))
@@ -127,8 +140,8 @@ def _holmes(
     random = Mean(effect_table(design.random), cells, combination)
     others = [each for each in design.fixed if each not in fitted.values()]
     share = 1 / breeding_value_scale(effect)
-    probe = np.random.default_rng(0).uniform(1, 2, (1, design.size)) * engine.equations.scale
-    is_plain = np.allclose(random.of(engine, probe), share * plain.of(engine, probe), rtol=1e-11, atol=0)
+    probe = np.random.default_rng(0).uniform(1, 2, (1, design.size)) * equations.scale
+    is_plain = np.allclose(random.of(equations, probe), share * plain.of(equations, probe), rtol=1e-11, atol=0)
     holmes = Holmes(random, others, kept_equations(others, dropped), share if is_plain else None)
     return holmes, np.where(open_ended, np.nan, inverse[:, at])
 

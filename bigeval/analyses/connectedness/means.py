@@ -15,15 +15,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from bigeval.equations.chunks import NOT_OBSERVED, Chunk
-from bigeval.equations.design import NONE, Design
-from bigeval.equations.engine import Engine
-from bigeval.equations.records import Pass
+from bigeval.mme.chunks import NOT_OBSERVED, Chunk
+from bigeval.mme.design import NONE, Design
+from bigeval.mme.equations import Equations
+from bigeval.mme.records import Pass
 
 # The matrices over groups travel together, stacked in this order. DRIFT is M' Var(u) M, and WITHIN is PEVMean
 # without the errors of random parent groups.
 PEV_MEAN, FUNCTION_2, FUNCTION_3, WITHIN, DRIFT = range(5)
 MATRICES = 5
+EXACT = 1e-10  # the relative residual at which the measures hold to 1e-8
 
 _UNWEIGHTED = np.empty((0, 0))
 
@@ -37,16 +38,18 @@ class Mean:
     combination: scipy.sparse.csr_array  # groups by cells
     plain_trait: int | None = None  # its records count once each; with None, all count by inv(R)
 
-    def of(self, engine: Engine, vectors: np.ndarray) -> np.ndarray:
+    def of(self, equations: Equations, vectors: np.ndarray) -> np.ndarray:
         """Return the means of each row of `vectors`."""
         sums = np.zeros((len(vectors), self.combination.shape[1]))
-        sum_records(engine, self.effects, vectors, self.cells, sums, self.plain_trait)
+        sum_records(equations, self.effects, vectors, self.cells, sums, self.plain_trait)
         return (self.combination @ sums.T).T
 
-    def spread(self, engine: Engine, weights: scipy.sparse.csr_array) -> np.ndarray:
+    def spread(self, equations: Equations, weights: scipy.sparse.csr_array) -> np.ndarray:
         """The transpose of `of`: return a right-hand side for each row of weights on the groups."""
-        vectors = np.zeros((weights.shape[0], engine.equations.size))
-        sum_records(engine, self.cells, (weights @ self.combination).toarray(), self.effects, vectors, self.plain_trait)
+        vectors = np.zeros((weights.shape[0], equations.size))
+        sum_records(
+            equations, self.cells, (weights @ self.combination).toarray(), self.effects, vectors, self.plain_trait
+        )
         return vectors
 
     def over(self, effects: np.ndarray) -> "Mean":
@@ -59,7 +62,7 @@ def group_cells(slot: int, traits: list[int]) -> np.ndarray:
 
 
 def sum_records(
-    engine: Engine,
+    equations: Equations,
     sources: np.ndarray,
     vectors: np.ndarray,
     targets: np.ndarray,
@@ -67,13 +70,13 @@ def sum_records(
     plain_trait: int | None = None,
 ) -> None:
     """Add W[targets]' inv(R) W[sources] x to each out. With `plain_trait`, inv(R) only picks that trait's records."""
-    residual = engine.equations.residual
+    residual = equations.residual
     if plain_trait is not None:
         picks = np.zeros_like(residual.inverses)
         picks[:, plain_trait, plain_trait] = residual.inverses[:, plain_trait, plain_trait] > 0
         residual = replace(residual, inverses=picks, covariates=[])
     work = Pass(sources, targets, residual)
-    for chunk in engine.equations.records.chunks():
+    for chunk in equations.records.chunks():
         weights = chunk.root_weights if plain_trait is None else _UNWEIGHTED
         records = chunk._replace(
             root_weights=weights, observed=NOT_OBSERVED
@@ -84,3 +87,8 @@ def sum_records(
 
 def has_trait(design: Design, chunk: Chunk, trait: int) -> np.ndarray:
     return design.traits_seen()[chunk.patterns, trait] if len(chunk.patterns) else np.ones(chunk.size, bool)
+
+
+def sparse_units(groups: np.ndarray, count: int) -> scipy.sparse.csr_array:
+    """Return a row of weights that picks each of them."""
+    return scipy.sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (len(groups), count))

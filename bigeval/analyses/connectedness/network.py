@@ -9,12 +9,21 @@ import numpy as np
 import scipy.special
 
 from bigeval.analyses.connectedness.means import MATRICES, WITHIN
+from bigeval.runtime.memory_plan import Array
 
 RISK = 1e-3  # that any of one family of bounds fails, over all groups or all pairs
 _FAINTEST = 1e-6  # a weaker correlation is the solver's rounding
 _SCREENED_AT_ONCE = 1 << 20  # pairs
 _PANEL_OF_ALL, _PANEL = 1000, 300  # groups
 _STATE = ("diagonal", "solved", "cluster", "partner", "strength", "entries", "panel", "panel_entries", "doubts")
+
+
+def declare_network(count: int, links: int | None) -> tuple[Array, Array]:
+    """The entries of each group's links, and those of the panel."""
+    width, panel = min(count, links or count), min(count, _PANEL if links else _PANEL_OF_ALL)
+    return Array("links between groups", (MATRICES, count, width)), Array(
+        "links between groups", (MATRICES, panel, panel)
+    )
 
 
 class Network:
@@ -32,27 +41,18 @@ class Network:
         """The main cluster holds most records of the `anchors`. With `links` None, all pairs are kept."""
         count = len(records)
         self.records, self._anchors, self.threshold, self.keeps_all = records, anchors, threshold, links is None
-        width, panel = Network.shape(count, links)
+        entries, panel = declare_network(count, links)
+        width = entries.shape[2]
         self.diagonal = np.full((MATRICES, count), np.nan)
         self.solved = np.zeros(count, bool)
         self.cluster = np.arange(count)
         self.partner = np.tile(np.arange(width, dtype=np.int32), (count, 1))
         self.strength = np.full((count, width), -np.inf)
-        self.entries = np.full((MATRICES, count, width), np.nan)
-        self.panel = np.full(panel, -1)
-        self.panel_entries = np.zeros((MATRICES, panel, panel))
+        self.entries = entries.full(np.nan)
+        self.panel = np.full(panel.shape[1], -1)
+        self.panel_entries = panel.zeros()
         self.doubts = np.empty((0, 2), np.int32)
         self._bounds = (1.0, 1.0)  # on r over its estimate, when one variance is sampled
-
-    @staticmethod
-    def shape(count: int, links: int | None) -> tuple[int, int]:
-        """Return the slots of a group, and the size of the panel."""
-        return (count, min(count, _PANEL_OF_ALL)) if links is None else (min(count, links), min(count, _PANEL))
-
-    @staticmethod
-    def bytes_needed(count: int, links: int | None) -> int:
-        width, panel = Network.shape(count, links)
-        return count * width * (28 + 8 * MATRICES) + 8 * MATRICES * (panel**2 + 4 * count)
 
     @property
     def state(self) -> dict[str, np.ndarray]:

@@ -12,8 +12,8 @@ from bigeval.analyses.connectedness.direct_links import CommonParents
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.connectedness.measures import MEASURES, measure_pairs
 from bigeval.analyses.connectedness.network import Network
-from bigeval.equations.problem import Problem
-from bigeval.io.arrays import from_numpy, null_where, string_array
+from bigeval.data.tables.arrays import from_numpy, null_where, string_array
+from bigeval.mme.problem import Problem
 
 _ROWS_AT_ONCE = 1 << 15
 _VALUES = [name + ending for name in MEASURES for ending in ("", "_se")]

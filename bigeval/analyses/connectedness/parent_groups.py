@@ -4,14 +4,19 @@ All flocks that descend from a group share its error, so their errors correlate 
 the groups' errors g, those of the means have the covariance PEVMean - K' inv(Var(g)) K, where K = Cov(g, means).
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.analyses.connectedness.solves import Solve, Solves, unit_rows
-from bigeval.equations.engine import Engine
-from bigeval.equations.problem import Problem
+from bigeval.analyses.connectedness.means import EXACT
+from bigeval.inference.linear_functions import unit_rows
+from bigeval.inference.runner import Runner
+from bigeval.inference.solve_many import Rows, Solve, solve_many
+from bigeval.mme.equations import Equations
+from bigeval.mme.problem import Problem
 
 
 def random_group_equations(problem: Problem) -> np.ndarray:
@@ -24,14 +29,10 @@ def random_group_equations(problem: Problem) -> np.ndarray:
 class GroupErrors:
     """One solve for each effect of each random group serves all groupings."""
 
-    def __init__(self, solves: Solves, groupings: list[Grouping]) -> None:
-        problem = solves.executor.problem
+    def __init__(self, runner: Runner, problem: Problem, groupings: list[Grouping]) -> None:
         self.equations = equations = random_group_equations(problem)
-        ends = np.cumsum([len(equations), *map(len, groupings)])
-        found = np.empty((len(equations), ends[-1]))
-        units = unit_rows(equations, problem.design.size)
-        for row, values in zip(found, solves.each(_covariances, (equations, groupings), units), strict=True):
-            row[:] = values
+        ends, task = np.cumsum([len(equations), *map(len, groupings)]), partial(_covariances, equations, groupings)
+        found = solve_many(runner, problem, task, equations, Rows(np.empty((len(equations), ends[-1]))), EXACT).rows
         variance, *covariances = np.split(found, ends[:-1], axis=1)
         self._root = np.linalg.cholesky((variance + variance.T) / 2)
         self._loadings = {id(each): self._whitened(k) for each, k in zip(groupings, covariances, strict=True)}
@@ -50,7 +51,7 @@ class GroupErrors:
 
 
 def _covariances(
-    engine: Engine, solve: Solve, context: tuple[np.ndarray, list[Grouping]], units: scipy.sparse.csr_array
+    of_groups: np.ndarray, groupings: list[Grouping], equations: Equations, solve: Solve, some: np.ndarray
 ) -> np.ndarray:
-    (equations, groupings), x = context, solve(units.toarray())
-    return np.hstack([x[:, equations], *(grouping.plain.of(engine, x) for grouping in groupings)])
+    x = solve(unit_rows(some, equations.size))
+    return np.hstack([x[:, of_groups], *(grouping.plain.of(equations, x) for grouping in groupings)])

@@ -1,52 +1,62 @@
 """Chooses between exact and sampled measures, and between all pairs and the strongest links."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
+from bigeval.analyses.connectedness.checks import settings_of
 from bigeval.analyses.connectedness.columns import MOST_OTHERS
-from bigeval.analyses.connectedness.grouping import Grouping
+from bigeval.analyses.connectedness.explore import declare_draws
+from bigeval.analyses.connectedness.grouping import Groups, group_effects
 from bigeval.analyses.connectedness.means import MATRICES
-from bigeval.analyses.connectedness.network import Network
-from bigeval.execute.memory import MB
-from bigeval.model.sections.connectedness import Connectedness
+from bigeval.analyses.connectedness.network import declare_network
+from bigeval.analyses.connectedness.parent_groups import random_group_equations
+from bigeval.analyses.study import Study
+from bigeval.data.memory import declare_batches
+from bigeval.inference.draws import declare_draw
+from bigeval.inference.needs import Needs
+from bigeval.runtime.memory import MB
+from bigeval.runtime.memory_plan import Array, allowance
 
 # Sampling may confirm this many groups anyway, so up to here it saves nothing.
 _ALWAYS_EXACT = 1000
 _AFFORDABLE = 10**9  # groups times equations
 _ALL_PAIRS_EXACT, _ALL_PAIRS_SAMPLED = 1000, 300  # groups
 _USUAL_LINKS = 10
-_WORKING_BYTES = 20 * MB  # a batch of pairs
-_BYTES_A_PANEL_PAIR = 130  # to rank the elements
-_BYTES_A_GROUP = 1000  # its row in the table, and columns on their way
 
 
-@dataclass(frozen=True)
-class Plan:
+class Method(NamedTuple):
     samples: int  # 0 when exact
     links: int | None  # None for all pairs
-    solves: int  # at least, or when sampled at most
-    network_bytes: int  # for the largest grouping, without its draws
-
-    def draw_bytes(self, groups: int) -> int:
-        """Allow for a second copy, while a checkpoint is read."""
-        return 2 * 4 * MATRICES * groups * self.samples
 
 
-def make_plan(settings: Connectedness, groupings: list[Grouping], equations: int, of_groups: int) -> Plan:
-    """`of_groups` counts the equations of random parent groups."""
-    most = max(map(len, groupings))
-    is_cheap = most <= _ALWAYS_EXACT or most * equations <= _AFFORDABLE
+def choose_method(study: Study, request: list[Groups]) -> Method:
+    settings, most = settings_of(study), max(len(groups.levels) for groups in request)
+    is_cheap = most <= _ALWAYS_EXACT or most * study.problem.design.size <= _AFFORDABLE
     is_exact = settings.method == "exact" or (settings.method == "auto" and is_cheap)
     links = None if settings.links == "all" else settings.links
     if settings.links is None and most > (_ALL_PAIRS_EXACT if is_exact else _ALL_PAIRS_SAMPLED):
         links = _USUAL_LINKS
-    samples = 0 if is_exact else settings.samples
-    solves = (
-        samples
-        + of_groups
-        + sum(min(len(grouping), most if is_exact else settings.confirm) * grouping.solves for grouping in groupings)
+    return Method(0 if is_exact else settings.samples, links)
+
+
+def declare(study: Study, request: list[Groups]) -> Needs:
+    """One network and its draws at a time."""
+    problem, design, (samples, links) = study.problem, study.problem.design, choose_method(study, request)
+    counts, of_groups = [len(groups.levels) for groups in request], len(random_group_equations(problem))
+    most, (entries, panel) = max(counts), declare_network(max(counts), links)
+    others = min(MOST_OTHERS, design.fixed_size - sum(effect.levels for effect in group_effects(design).values()))
+    held = [
+        entries * (1 + 3.5 / MATRICES),  # with partners and strengths, and their sorting
+        panel * (1 + 8 / MATRICES),  # with the ranks of its elements
+        declare_draws(samples, most + of_groups) * 2,  # while a checkpoint is read
+        Array("connectedness", (most, 150 + 4 * others)),
+        Array("connectedness", (of_groups, of_groups + sum(counts))) * 2,
+        allowance("connectedness", min(20 * MB, most**2 * (500 + 200 * samples))),  # a batch of pairs
+    ]
+    animals = Array("common parents", (design.blocks[0].rows + problem.dataset.record_count,)) * 3
+    return Needs(
+        held=held,
+        kept=[Array("connectedness", (sum(counts), 50))],
+        writing=[animals, declare_batches(most**2)],
+        per_task=declare_draw(problem) if samples else (),
+        per_column=[Array("connectedness", (design.size,))],
     )
-    others = max(min(len(each.holmes.other_equations), MOST_OTHERS) if each.holmes else 0 for each in groupings)
-    ranking = _BYTES_A_PANEL_PAIR * Network.shape(most, links)[1] ** 2 // 2
-    working = _WORKING_BYTES + ranking + most * (_BYTES_A_GROUP + 32 * others)
-    working += 8 * of_groups * (2 * (of_groups + sum(map(len, groupings))) + MATRICES * samples)
-    return Plan(samples, links, solves, Network.bytes_needed(most, links) + working)

@@ -1,5 +1,9 @@
-"""The sparse family index of Lopez-Cruz and de los Campos. `matrix.SparseIndex` takes a bare matrix."""
+"""[index]: the sparse family index of Lopez-Cruz and de los Campos (2021).
 
-from bigeval.analyses.index.stage import check, run
+Start with section.py for a job, or matrix.py for `SparseIndex` on a bare matrix. covariance.py has the notation, and
+paths.py solves for the weights.
+"""
 
-__all__ = ["check", "run"]
+from bigeval.analyses.index.section import check, declare, run
+
+__all__ = ["check", "declare", "run"]

@@ -4,6 +4,7 @@ Every trait is divided by its genetic standard deviation. With one record an ani
 the paper's G + lambda_0 I.
 """
 
+import itertools
 import threading
 
 import numpy as np
@@ -11,10 +12,12 @@ import scipy.linalg
 import scipy.sparse
 
 from bigeval.analyses.index.kinship import Kinships
-from bigeval.analyses.index.training import ANIMALS, Training
+from bigeval.analyses.index.training import GENETIC, Training
 from bigeval.errors import InputError
+from bigeval.job.variances import Variances
 from bigeval.kernels.index_covariance import add_related, add_shared
-from bigeval.model.variances import Variances
+from bigeval.runtime.threads import Threads
+from bigeval.solvers.pcg import StoppingRule, Vectors, pcg
 
 _STRIP = 32
 _TOLERANCE = 1e-11
@@ -60,7 +63,7 @@ class Covariance:
         loadings = np.zeros((len(animals), len(self._variances[target.matrix])))
         loadings[:, target.row] = 1 / self.units[trait]
         g = np.zeros((len(animals), self.size))
-        self._add(g, target.matrix, ANIMALS, animals, loadings)
+        self._add(g, target.matrix, GENETIC, animals, loadings)
         return g
 
     def _add(
@@ -78,7 +81,7 @@ class Covariance:
         """Return inv(P + ridge I) times each row of `b`. Each row may have a ridge of its own."""
         ridges = np.broadcast_to(ridge, len(b))
         if self.resident is None or np.ptp(ridges):
-            return self._conjugate_gradients(b, ridges)
+            return self._iterate(b, ridges)
         ridge = float(ridges[0])
         with self._factoring:
             if self._factor is None or self._factor[0] != ridge:
@@ -91,26 +94,23 @@ class Covariance:
                     raise InputError(_NOT_DEFINITE, code="not-positive-definite") from None
             return scipy.linalg.cho_solve((self._factor[1], False), b.T, check_finite=False).T
 
-    def _conjugate_gradients(self, b: np.ndarray, ridges: np.ndarray) -> np.ndarray:
-        x, r, p = np.zeros(b.shape), b.copy(), b.copy()
-        squares = np.vecdot(r, r)
-        limits = _TOLERANCE**2 * squares
-        for _ in range(1000 + 20 * self.size):
-            going = np.flatnonzero(~(squares <= limits))
-            if not len(going):
-                return x
-            direction = p[going]
-            product = self._multiply(direction) + ridges[going, None] * direction
-            curvature = np.vecdot(direction, product)
-            if not (curvature > 0).all():
-                raise InputError(_NOT_DEFINITE, code="not-positive-definite")
-            length = (squares[going] / curvature)[:, None]
-            x[going] += length * direction
-            r[going] -= length * product
-            now = np.vecdot(r[going], r[going])
-            p[going] = r[going] + (now / squares[going])[:, None] * direction
-            squares[going] = now
-        raise ArithmeticError("the index's solve met its limit of rounds. Look for a heritability near 1")
+    def _iterate(self, b: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+        x, norms = np.zeros(b.shape), np.linalg.norm(b, axis=1)
+        rule = StoppingRule(np.ones(self.size, np.float32), _TOLERANCE, norms, (norms != 0).astype(float))
+
+        def multiply(ps: Vectors, qs: Vectors) -> np.ndarray:
+            p = np.array(ps)
+            product = self._multiply(p) + ridges[rule.unmet, None] * p
+            for q, row in zip(qs, product, strict=True):
+                q[:] = row
+            return np.vecdot(p, product)
+
+        rounds = pcg(multiply, lambda rs: np.array([r @ r for r in rs]), x, b.copy(), rule, Threads())
+        if next(itertools.islice(rounds, 1000 + 20 * self.size, None), None):
+            raise ArithmeticError("the index's solve met its limit of rounds. Look for a heritability near 1")
+        if len(rule.unmet):
+            raise InputError(_NOT_DEFINITE, code="not-positive-definite")
+        return x
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         """Return P times each row of `x`, from products with the relationship matrix and not from its columns."""

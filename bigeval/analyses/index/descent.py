@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigeval.analyses.index.covariance import Covariance
-from bigeval.cholesky import blas
 from bigeval.kernels import index_descent as kernels
+from bigeval.solvers.cholesky import blas
 
 PANEL = 64
 _LONGEST_STRIDE = 0.7  # the least ratio of one lambda to the one before, for warm starts and screening to work
@@ -79,7 +79,7 @@ def _schedule(lambdas: np.ndarray, tolerances: np.ndarray, alpha: float, top: fl
 
 
 class _WorkingSet:
-    """Room for one candidate at a time. A resident matrix is read in place."""
+    """The work arrays for one candidate at a time. A resident matrix is read in place."""
 
     def __init__(self, covariance: Covariance, most: int) -> None:
         self._covariance = covariance
@@ -91,8 +91,8 @@ class _WorkingSet:
 
     def follow(self, state: np.ndarray, counters: np.ndarray, *path: np.ndarray) -> None:
         counters[kernels.LOADED] = self._at_hand
-        room = (self._table, self._slots, self._members, self._compact)
-        while kernels.follow(*room, state, counters, *path) == kernels.NEEDS_COLUMNS:  # type: ignore[arg-type]
+        work = (self._table, self._slots, self._members, self._compact)
+        while kernels.follow(*work, state, counters, *path) == kernels.NEEDS_COLUMNS:  # type: ignore[arg-type]
             new = slice(counters[kernels.LOADED], counters[kernels.MEMBERS])
             self._covariance.columns(self._members[new], self._table[new])
             counters[kernels.LOADED] = new.stop

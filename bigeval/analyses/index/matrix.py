@@ -15,17 +15,17 @@ from numpy.typing import ArrayLike
 
 from bigeval.analyses.index import accuracy, arguments, lars
 from bigeval.analyses.index.accuracy import Columns
+from bigeval.analyses.index.batching import declare_task, plan_batching
 from bigeval.analyses.index.heritability import estimate_heritability
 from bigeval.analyses.index.kinship import ComputedKinship, Kinship, StoredKinship
 from bigeval.analyses.index.paths import TOLERANCE, Batch, Paths, Penalty, Solver, Workspace, lambda_grid, solve_batch
-from bigeval.analyses.index.room import least_bytes, plan_room
-from bigeval.analyses.index.training import ANIMALS, Fit, Incidence, Residuals, Target, Training
+from bigeval.analyses.index.training import GENETIC, Fit, Incidence, Residuals, Target, Training
 from bigeval.analyses.index.validation import CRITERIA, Curve, Folding, cross_validate, run_partitions, training_parts
 from bigeval.errors import InputError, counted
-from bigeval.execute.memory import default_budget, parse_size, size_text
-from bigeval.execute.resources import usable_cores
-from bigeval.execute.threads import Threads
-from bigeval.model.sections.index import Index
+from bigeval.job.sections.index import Index
+from bigeval.runtime.memory import default_budget, parse_size, size_text
+from bigeval.runtime.resources import usable_cores
+from bigeval.runtime.threads import Threads
 
 _DEFAULT = Index()
 _OTHER_SCALE = 1.25
@@ -121,7 +121,7 @@ class SparseIndex:
         if budget is None:
             raise InputError(f"Cannot read memory={memory!r}. Give a number with its unit, such as '2GB'.")
         self._memory = budget
-        self._require(least_bytes(len(lines), size, exact=False), "The index")
+        self._require(declare_task(len(lines), size, exact=False).nbytes, "The index")
         self._threads = usable_cores() if threads is None else arguments.whole("threads", threads, 1)
         self._workspace = self._open(matrix)
         arguments.require_symmetric(self._workspace.kinship.multiply, size)
@@ -163,7 +163,7 @@ class SparseIndex:
         if self._alpha != 1:
             raise InputError("Least angle regression follows the lasso. Use alpha=1, or path().")
         row = arguments.lines([arguments.whole("candidate", candidate, 0)], self._size)
-        self._require(least_bytes(len(self._lines), self._size, exact=True), "The exact path")
+        self._require(declare_task(len(self._lines), self._size, exact=True).nbytes, "The exact path")
         covariance = self._workspace.covariance(self._whole)
         knots = lars.knots(covariance, covariance.with_candidates(row, 0)[0])
         lambdas, weights = zip(*((penalty, scipy.sparse.csr_array(b[None])) for penalty, b in knots), strict=True)
@@ -215,18 +215,20 @@ class SparseIndex:
 
     def _open(self, matrix: Any) -> Workspace:
         lines, count = self._lines, len(self._lines)
-        genetic = Incidence("genetic", ANIMALS, lines, np.ones((1, count)))
+        genetic = Incidence("genetic", GENETIC, lines, np.ones((1, count)))
         zeros = np.zeros(count, np.int64)
         residuals = Residuals(np.arange(count), np.sqrt(self._weights), ("residual",), zeros, np.empty((0, count)))
         training = Training((genetic,), residuals, (Target("genetic", 0),), zeros, lines, np.ones(count))
-        room = plan_room(self._memory, self._threads, count, self._size)
+        batching = plan_batching(self._memory, self._threads, count, self._size)
         if isinstance(matrix, np.ndarray):
             kinship: Kinship = StoredKinship(matrix, lines)
         else:
-            kinship = ComputedKinship(lambda x: matrix.matmat(x.T).T, self._size, lines, room.block, room.columns, None)
+            kinship = ComputedKinship(
+                lambda x: matrix.matmat(x.T).T, self._size, lines, batching.block, batching.columns, None
+            )
         self._scale = _mean_diagonal(matrix, kinship, lines)
         scales = {"genetic": self._scale} if self._given_h2 is None else {}
-        return Workspace(replace(training, scales=scales), {ANIMALS: kinship}, room)
+        return Workspace(replace(training, scales=scales), {GENETIC: kinship}, batching)
 
     def _fit(self, records: np.ndarray) -> Fit:
         """Estimate h2 and the fixed effects from these records alone."""
@@ -273,12 +275,12 @@ class SparseIndex:
 
     @contextmanager
     def _solver(self) -> Iterator[Solver]:
-        threads = Threads(self._workspace.room.tasks)
+        threads = Threads(self._workspace.batching.tasks)
 
         def run(batches: Sequence[Batch]) -> Iterator[Paths]:
             yield from threads.run([partial(solve_batch, self._workspace, batch) for batch in batches])
 
-        solver = Solver(run, self._workspace.room.batch)
+        solver = Solver(run, self._workspace.batching.batch)
         with threadpoolctl.threadpool_limits(1):
             yield solver
         if solver.unconverged:

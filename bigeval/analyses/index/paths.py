@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from bigeval.analyses.index import descent, lars
+from bigeval.analyses.index.batching import Batching
 from bigeval.analyses.index.covariance import Covariance
 from bigeval.analyses.index.kinship import Kinships
-from bigeval.analyses.index.room import Room
-from bigeval.analyses.index.training import ANIMALS, Fit, Training
-from bigeval.execute.threads import split
+from bigeval.analyses.index.training import GENETIC, Fit, Training
+from bigeval.runtime.threads import split
 
 # How far an optimality condition may fail, as a share of the candidate's largest covariance with a record.
 TOLERANCE = 1e-9
@@ -55,9 +55,9 @@ class Paths:
 class Workspace:
     """What the tasks of one process share. It holds the matrix of one fit at a time."""
 
-    def __init__(self, training: Training, kinships: Kinships, room: Room) -> None:
-        self.training, self.kinship, self._kinships, self.room = training, kinships[ANIMALS], kinships, room
-        self.places = threading.Semaphore(room.tasks)
+    def __init__(self, training: Training, kinships: Kinships, batching: Batching) -> None:
+        self.training, self.kinship, self._kinships, self.batching = training, kinships[GENETIC], kinships, batching
+        self.places = threading.Semaphore(batching.tasks)
         self._lock = threading.Lock()
         self._held: tuple[Fit, Covariance] | None = None
         self._solved: tuple[tuple[bytes, bytes], np.ndarray] | None = None
@@ -71,7 +71,7 @@ class Workspace:
         with self._lock:
             covariance, key = self._covariance(fit), (fit.deviations.tobytes(), ridges.tobytes())
             if self._solved is None or self._solved[0] != key:
-                deviations, width = fit.deviations * covariance.scale, self.room.batch
+                deviations, width = fit.deviations * covariance.scale, self.batching.batch
                 groups = (ridges[start : start + width] for start in range(0, len(ridges), width))
                 rows = [covariance.solve(np.tile(deviations, (len(some), 1)), some) for some in groups]
                 self._solved = key, np.vstack(rows)
@@ -83,7 +83,10 @@ class Workspace:
     def _covariance(self, fit: Fit) -> Covariance:
         if self._held is None or not _same_matrix(self._held[0], fit):
             self.release()
-            self._held = fit, Covariance(self.training, self._kinships, fit.records, fit.variances, self.room.resident)
+            self._held = (
+                fit,
+                Covariance(self.training, self._kinships, fit.records, fit.variances, self.batching.resident),
+            )
         return self._held[1]
 
 
@@ -110,7 +113,7 @@ def _solve_batch(workspace: Workspace, batch: Batch) -> Paths:
             pieces.append(lars.interpolate(covariance, g, deviations, lambdas, kept))
         else:
             tolerances = np.broadcast_to(penalty.tolerance, len(sparse))[sparse]
-            members = workspace.room.working_set(covariance.size, len(g))
+            members = workspace.batching.working_set(covariance.size, len(g))
             pieces.append(descent.descend(covariance, g, deviations, lambdas, tolerances, kept, penalty.alpha, members))
     if len(ridges):
         pieces.append(_closed_form(covariance, g, dense[:, : len(ridges)], ridges[penalty.kept[~sparse]]))
@@ -135,7 +138,7 @@ def _closed_form(covariance: Covariance, g: np.ndarray, indices: np.ndarray, kep
 
 
 def batch_width(workspace: Workspace, _: None) -> int:
-    return workspace.room.batch
+    return workspace.batching.batch
 
 
 class Solver:
@@ -167,7 +170,7 @@ def lambda_grid(workspace: Workspace, shape: tuple[float, int, float]) -> np.nda
     The top is the largest relationship of a sample of recorded animals, about where the first record enters an
     index. No phenotype has a say in it, so all candidates, folds and partitions can share the grid.
     """
-    (alpha, count, ratio), recorded = shape, workspace.training.recorded[ANIMALS]
+    (alpha, count, ratio), recorded = shape, workspace.training.recorded[GENETIC]
     sample = np.concatenate([run[:16] for run in np.array_split(recorded, 4)])  # neighbours are computed together
     top = abs(workspace.kinship.columns(sample)).max() or 1.0
     # A ridge never brings a weight to zero, so its grid has to stop somewhere.

@@ -6,21 +6,18 @@ from functools import partial
 
 import numpy as np
 
+from bigeval.analyses.index.batching import declare_task, plan_batching
 from bigeval.analyses.index.kinship import ComputedKinship, Kinships
 from bigeval.analyses.index.paths import Workspace
-from bigeval.analyses.index.room import least_bytes, plan_room
 from bigeval.analyses.index.training import UNKNOWN, Incidence, Residuals, Target, Training
-from bigeval.equations.chunks import Chunk, derive_chunk
-from bigeval.equations.design import NONE, Design, Effect, effect_table
-from bigeval.equations.fitted import fitted
-from bigeval.equations.problem import Problem
-from bigeval.equations.scales import Scales
-from bigeval.errors import InputError
-from bigeval.execute.memory import resident_bytes, size_text
-from bigeval.execute.resources import Surroundings
-from bigeval.execute.threads import Threads
-from bigeval.genotypes.stored import calls_bytes
+from bigeval.mme.chunks import Chunk, derive_chunk
+from bigeval.mme.design import NONE, Design, Effect, effect_table
+from bigeval.mme.fitted import fitted
+from bigeval.mme.problem import Problem
+from bigeval.mme.scales import Scales
 from bigeval.relationship.protocol import Relationship
+from bigeval.runtime.resources import Surroundings
+from bigeval.runtime.threads import Threads
 
 
 def target_effect(design: Design, trait: int) -> Effect | None:
@@ -82,12 +79,6 @@ def read_training(problem: Problem, animal_slot: int, scales: Scales) -> Trainin
     return Training(tuple(incidences), residuals, tuple(targets), trait, animal, own_loading, scales)
 
 
-def _load_relationships(problem: Problem, memory: int) -> dict[int, Relationship]:
-    """Return them by structure, which is the place of their block of random effects."""
-    loaded = problem.load_relationships(problem.load_pedigree(), Threads(), memory)
-    return {at: relationship for at, relationship in enumerate(loaded) if relationship}
-
-
 def fixed_part(problem: Problem, x: np.ndarray) -> np.ndarray:
     """Return the solutions with every random part at zero. Animals keep what they owe to fixed parent groups."""
     design, block = problem.design, problem.design.animal_block
@@ -121,33 +112,19 @@ class Recipe:
     exact: bool
 
 
-def require_memory(records: int, animals: int, exact: bool, memory: int) -> None:
-    if (lacking := least_bytes(records, animals, exact) - memory) > 0:
-        raise InputError(
-            f"[index] needs {size_text(lacking)} more memory in each process, for {records:,} training records. "
-            "Raise --memory" + (', or use method = "descent".' if exact else ", or use fewer workers."),
-            code="memory-budget",
-        )
-
-
 def open_workspace(recipe: Recipe, surroundings: Surroundings) -> Workspace:
-    problem, memory, before = recipe.problem, surroundings.memory, resident_bytes()
-    training, least = read_training(problem, recipe.animal_slot, recipe.scales), problem.relationship_bytes()
-    # Packed genotypes may fill their share later, as they are read.
-    genotypes = problem.dataset.genotypes
-    packed = min(calls_bytes(genotypes), max(memory - least, 0) // 4) if genotypes else 0
-    relationships = _load_relationships(problem, least + max(memory - least, 0) // 3)
-    # Each fit copies the training set's loadings.
-    memory -= max(resident_bytes() - before, least) + packed + 3 * training.nbytes
-    records, size = len(training.trait), max(relationship.size for relationship in relationships.values())
-    require_memory(records, size, recipe.exact, memory)
-    room = plan_room(memory, surroundings.threads, records, size, recipe.exact)
-    storage = room.block, room.columns // len(relationships), surroundings.scratch
+    problem, training = recipe.problem, read_training(recipe.problem, recipe.animal_slot, recipe.scales)
+    calls = min(problem.genotype_bytes, surroundings.memory // 4)
+    # A structure is the place of its block of random effects.
+    relationships = {at: each for at, each in enumerate(problem.load_relationships(Threads(), calls)) if each}
+    sizes = len(training.trait), max(relationship.size for relationship in relationships.values()), recipe.exact
+    batching = plan_batching(declare_task(*sizes).nbytes + surroundings.memory - calls, surroundings.threads, *sizes)
+    storage = batching.block, batching.columns // len(relationships), surroundings.scratch
     kinships: Kinships = {
         at: ComputedKinship(partial(_multiply, relationships[at]), relationships[at].size, recorded, *storage)
         for at, recorded in training.recorded.items()
     }
-    return Workspace(training, kinships, room)
+    return Workspace(training, kinships, batching)
 
 
 def _multiply(relationship: Relationship, x: np.ndarray) -> np.ndarray:

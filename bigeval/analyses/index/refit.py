@@ -7,7 +7,7 @@ import numpy as np
 from bigeval.analyses.index.reading import fixed_part, read_deviations
 from bigeval.analyses.index.training import Fit, Training
 from bigeval.analyses.study import Study
-from bigeval.model.variances import with_placeholders
+from bigeval.job.variances import with_placeholders
 
 
 def refit(study: Study, training: Training, animal_slot: int, records: np.ndarray) -> tuple[Fit, bool]:
@@ -16,17 +16,16 @@ def refit(study: Study, training: Training, animal_slot: int, records: np.ndarra
     assert block
     animals = np.unique(training.animal[records])
     codes = np.where(animals < 0, animals, animals - block.groups)
-    (problem, survey), converged = study.subset([(study.problem.design.slots[animal_slot], codes)]), True
+    (problem, statistics), converged = study.subset([(study.problem.design.slots[animal_slot], codes)]), True
     if study.job.settings.reml:
         from bigeval.analyses.reml.estimate import estimate_variances
 
         model, classes = study.problem.design.model, list(study.problem.design.residual_classes.values())
         given = study.given_variances
         problem = replace(problem, variances=with_placeholders(given, model, classes))
-        estimates, converged = estimate_variances(study.runner, problem, survey, study.job, given.keys())
+        estimates, converged = estimate_variances(study.runner, problem, statistics, study.job, given.keys())
         problem = replace(problem, variances=problem.variances | estimates)
-    engine = study.runner.executor(problem).engine
-    solution = engine.solve(engine.equations.right_hand_side()[None], in_range=True)
+    solution = study.runner.equations(problem).solve()
     deviations = read_deviations(problem, fixed_part(problem, solution.x[0]))
     assert len(deviations) == len(records)
     return Fit(records, problem.variances, deviations), converged and solution.converged

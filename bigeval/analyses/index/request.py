@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 from bigeval.analyses.index.reading import target_effect
 from bigeval.analyses.index.validation import Folding
 from bigeval.analyses.study import Study
-from bigeval.equations.design import Effect
+from bigeval.data.tables import ReadOptions, open_table
+from bigeval.data.tables.arrays import is_present, string_array
 from bigeval.errors import InputError, did_you_mean, some_of
-from bigeval.io import ReadOptions, names_an_animal, open_table
-from bigeval.io.arrays import is_present, string_array
-from bigeval.model.sections.index import Index
+from bigeval.job.column_names import names_an_animal
+from bigeval.job.factors import ANIMALS
+from bigeval.job.sections.index import Index
+from bigeval.mme.design import Effect
 from bigeval.relationship.genomic import genotyped_animals
-from bigeval.store.dataset import ANIMALS
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _candidates(study: Study, section: Index, effects: dict[int, Effect]) -> dic
     eligible = np.full(block.effects[0].levels, dataset.genotypes is None)
     if dataset.genotypes:
         eligible[genotyped_animals(dataset)] = True
-    lacking = {at: eligible & ~study.survey.traits[at].frequencies[effect.term] for at, effect in effects.items()}
+    lacking = {at: eligible & ~study.statistics.traits[at].frequencies[effect.term] for at, effect in effects.items()}
     if not section.partitions and not any(flags.any() for flags in lacking.values()):
         animal = "genotyped animal" if dataset.genotypes else "animal"
         problem = f"every {animal} has a record, so none is a candidate. Name some here, or ask for partitions."

@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from bigeval.analyses.study import Study
-from bigeval.io.arrays import from_numpy, null_where, string_array
+from bigeval.data.tables.arrays import from_numpy, null_where, string_array
+from bigeval.job.factors import ANIMALS
+from bigeval.results.result import Table
 from bigeval.results.tables import numbers_or_empty
-from bigeval.store.dataset import ANIMALS
 
 _TEXT, _NUMBER, _COUNT = pa.string(), pa.float64(), pa.int64()
 _WHOSE = {"animal": _TEXT, "trait": _TEXT}
@@ -39,6 +40,7 @@ class Tables:
         assert design.animal_block
         self._animals, self._groups = study.problem.dataset.labels(ANIMALS), design.animal_block.groups
         self._traits = string_array([trait.name for trait in design.model.traits])
+        self.tables: dict[str, Table] = {}
         self._spools: dict[str, _Spool] = {}
         for name in ("index", "index_weights", "index_path"):
             self._spool(name)
@@ -65,7 +67,7 @@ class Tables:
     def _spool(self, name: str) -> "_Spool":
         if name not in self._spools:
             spool = self._spools[name] = _Spool(pa.schema(SCHEMAS[name]), self._study.runner.scratch)
-            self._study.outputs.tables[name] = spool.schema, spool.read()
+            self.tables[name] = Table(spool.schema, spool.read())
         return self._spools[name]
 
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bigeval.model.variances import SLOPES, Variances
+from bigeval.job.variances import SLOPES, Variances
 
 UNKNOWN = -1
-ANIMALS = 0  # the structure of the genetic effects
+GENETIC = 0  # the structure of the genetic effects
 
 
 @dataclass(frozen=True)
@@ -69,11 +69,6 @@ class Training:
         structures = {part.structure for part in self.incidences if part.structure is not None}
         return {at: np.unique([part.levels for part in self.incidences if part.structure == at]) for at in structures}
 
-    @property
-    def nbytes(self) -> int:
-        rows = sum(1 + len(part.loadings) for part in self.incidences) + len(self.targets) + 6
-        return 8 * rows * len(self.trait)
-
     def target(self, trait: int) -> Target:
         target = self.targets[trait]
         assert target
@@ -90,7 +85,7 @@ class Training:
         for one in parts:
             for other in parts:
                 if one.matrix == other.matrix:
-                    link = np.where(one.levels == other.levels, 1.0, 0.5 * (one.structure == ANIMALS))
+                    link = np.where(one.levels == other.levels, 1.0, 0.5 * (one.structure == GENETIC))
                     link *= self.scales.get(one.matrix, 1.0)
                     total += link * (variances[one.matrix] @ one.loadings * other.loadings).sum(axis=0)
         return total

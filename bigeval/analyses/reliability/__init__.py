@@ -1,50 +1,53 @@
-"""Prediction error variances, reliabilities, and the sampling variances of fixed effects."""
+"""[reliability]: prediction error variances, reliabilities, and the sampling variances of fixed effects.
 
-from bigeval.analyses.reliability import exact, monte_carlo, room
-from bigeval.analyses.reliability.accuracy import Accuracy
+PEV is the diagonal of inv(C), and reliability is 1 - PEV / Var(u) (Henderson 1975). exact.py inverts and
+monte_carlo.py samples. Both give an `Accuracy`, which publish.py turns into columns.
+"""
+
+from dataclasses import replace
+
+from bigeval.analyses.reliability import exact, monte_carlo
+from bigeval.analyses.reliability.accuracy import Accuracy, declare_accuracy
 from bigeval.analyses.reliability.publish import publish
-from bigeval.analyses.reliability.request import Request, read_request
+from bigeval.analyses.reliability.request import Request
+from bigeval.analyses.reliability.request import read_request as check
 from bigeval.analyses.study import Study
-from bigeval.equations.choice import ExactWork, choose_engine
-from bigeval.execute.memory import too_small
+from bigeval.inference.choice import ExactWork, choose_engine
+from bigeval.inference.needs import Needs
+from bigeval.results.result import Result
+from bigeval.runtime.memory_plan import Array
 
-_SOLVES_A_SAMPLE = 1.0
-
-
-def check(study: Study) -> None:
-    request, budget = read_request(study), study.runner.resources.memory
-    is_sampled = request.settings.method != "exact" and request.settings.samples != 0
-    needed = sum(room.for_sampling(study, request)) if is_sampled else room.for_results(study, request)
-    if (lacking := needed - study.runner.spare_bytes(study.problem)) > 0:
-        raise too_small(budget, budget + lacking)
+__all__ = ["check", "declare", "run"]
 
 
-def run(study: Study) -> None:
-    request = read_request(study)
+def declare(study: Study, request: Request) -> Needs:
+    design, settings = study.problem.design, request.settings
+    # Four vectors, the standard errors, and one in the making.
+    kept = [declare_accuracy(design.size) * 6, Array("covariances of fixed effects", (len(request.chosen),) * 2) * 8]
+    if settings.method == "exact":
+        return Needs(held=[declare_accuracy(design.size) * 4], kept=kept, inverted=study.problem)
+    needs = Needs() if settings.samples == 0 else monte_carlo.declare(study.problem)
+    return replace(needs, kept=[*kept, *needs.kept])
+
+
+def run(study: Study, request: Request) -> Result:
     if _is_exact(study, request):
-        accuracy, summary = exact.by_selected_inverse(study, request), {"method": "exact"}
-        note = "Reliabilities are exact."
-    elif request.settings.samples == 0:
-        accuracy, summary = Accuracy.unknown(study.problem.design.size), {"method": "exact"}
+        accuracy, result = exact.by_selected_inverse(study, request), Result({"reliability": {"method": "exact"}})
+        study.found.note("reliability", "Reliabilities are exact.")
+        return result | publish(study, request, accuracy)
+    if request.settings.samples == 0:
+        accuracy, result = Accuracy.unknown(study.problem.design.size), Result({"reliability": {"method": "exact"}})
         accuracy.covariance = exact.covariance_block(study, request)
-        exact.solve_for_animals(study, request, accuracy)
-        note = "Nothing was sampled, so only the listed animals have a reliability."
+        study.found.note("reliability", "Nothing was sampled, so only the listed animals have a reliability.")
     else:
-        accuracy, summary = monte_carlo.sample(study, request)
-        exact.solve_for_animals(study, request, accuracy)
-        note = (
-            f"Reliabilities are from {summary['samples']:,} samples, "
-            f"with a root mean square mc_se of {summary['rms_mc_se']:.2g}."
-        )
-    study.found.note("reliability", note)
-    study.outputs.summary["reliability"] = summary
-    publish(study, request, accuracy)
+        accuracy, result = monte_carlo.sample(study, request)
+    exact.solve_for_animals(study, request, accuracy)
+    return result | publish(study, request, accuracy)
 
 
 def _is_exact(study: Study, request: Request) -> bool:
     settings = request.settings
     if settings.method != "auto" or settings.samples is not None:
         return settings.method == "exact"
-    solves = _SOLVES_A_SAMPLE * request.likely_samples + len(request.animals)
-    work, held = ExactWork(solves=len(request.chosen)), room.for_inversion(study, request)
-    return choose_engine(study.runner, study.problem, solves, work, held).solver.method == "direct"
+    solves, work = request.likely_samples + len(request.animals), ExactWork(solves=len(request.chosen))
+    return choose_engine(study.runner, study.problem, solves, work).solver.method == "direct"

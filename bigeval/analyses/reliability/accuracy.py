@@ -5,12 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigeval.runtime.memory_plan import Array
+
 
 class Covariance(NamedTuple):
     """A block of Var(β̂), and the sampling error of each element."""
 
     values: np.ndarray
     mc_se: np.ndarray
+
+
+def declare_accuracy(size: int) -> Array:
+    return Array("reliabilities", (size,))
 
 
 @dataclass
@@ -25,7 +31,7 @@ class Accuracy:
 
     @classmethod
     def unknown(cls, size: int) -> "Accuracy":
-        pev, pev_se, reliability, mc_se = (np.full(size, np.nan) for _ in range(4))
+        pev, pev_se, reliability, mc_se = (declare_accuracy(size).full(np.nan) for _ in range(4))
         return cls(pev, pev_se, reliability, mc_se)
 
     def set_exact(self, equations: np.ndarray | slice, pev: np.ndarray, variance: np.ndarray) -> None:

@@ -5,33 +5,30 @@ random effects, with all its traits and coefficients. Where a block of C is not 
 """
 
 import itertools
-import threading
-import weakref
 
 import numpy as np
 
-from bigeval import cholesky
 from bigeval.analyses.reliability.prior import fixed_rows
-from bigeval.equations.cross_products import OwnInformation, lower_triangle, slot_pairs
-from bigeval.equations.design import Block
-from bigeval.equations.engine import Engine
-from bigeval.equations.fixed import without
-from bigeval.equations.operator import Equations
 from bigeval.kernels.reliability import multiply_packed
+from bigeval.mme.cross_products import OwnInformation, lower_triangle, packed_places, slot_pairs, sum_over_records
+from bigeval.mme.design import Block
+from bigeval.mme.equations import Equations
+from bigeval.mme.fixed import without
 from bigeval.relationship.protocol import Relationship
 from bigeval.relationship.single_step import SingleStep
+from bigeval.runtime.threads import Threads
+from bigeval.solvers import cholesky
 
 _INVERTED_AT_ONCE = 1 << 18  # elements
 
 
 class Conditioning:
-    def __init__(self, equations: Equations, dropped: np.ndarray) -> None:
+    def __init__(self, equations: Equations) -> None:
         design = self._design = equations.design
         own, pairs = [OwnInformation(block) for block in design.blocks], slot_pairs(design, design.fixed)
         unknown = [np.zeros(block.rows, bool) for block in design.blocks]
         for chunk in equations.chunks():
-            for add in [each.add for each in own] + [each.add for each in pairs]:
-                add(chunk, equations.residual.inverses)
+            sum_over_records([*own, *pairs], [chunk], equations.residual.inverses, Threads())
             for block, flags in zip(design.blocks, unknown, strict=True):
                 # OwnInformation may leave out what a level gets from being in two columns of one record.
                 for one, other in itertools.combinations({effect.slot for effect in block.effects}, 2):
@@ -39,7 +36,7 @@ class Conditioning:
                     flags[block.groups + levels[(levels == chunk.levels[other]) & (levels >= 0)]] = True
         for block, flags in zip(design.blocks, unknown, strict=True):
             flags[: block.groups] |= bool(block.of_groups)  # one group can stand for both parents of a record
-        lower = without(lower_triangle(pairs, design.fixed_size), dropped[: design.fixed_size])
+        lower = without(lower_triangle(pairs, design.fixed_size), equations.dropped()[: design.fixed_size])
         self.fixed = cholesky.analyse(lower).factor(lower, tolerance=0.0)
         self._inverses = [
             _invert(equations, block, sums.table, flags)
@@ -68,8 +65,7 @@ class Conditioning:
 def _invert(equations: Equations, block: Block, table: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     """Turn the records' information on each row into its D, in place."""
     rows, columns = np.tril_indices(block.width)
-    packed = np.zeros((block.width,) * 2, np.int64)
-    packed[rows, columns] = packed[columns, rows] = np.arange(len(rows))
+    packed = packed_places(block.width)
     for component in (equations.components[name] for name in block.matrices):
         prior, places = component.precision, packed[component.columns, component.columns]
         related = _inverse_diagonal(component.relationship)
@@ -104,15 +100,3 @@ def _invert_each(matrices: np.ndarray) -> np.ndarray:
     roots = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
     units = roots[:, :, None] * roots[:, None]
     return np.linalg.inv(matrices / units) / units
-
-
-_made: weakref.WeakKeyDictionary[Engine, Conditioning] = weakref.WeakKeyDictionary()
-_making = threading.Lock()
-
-
-def conditioning_of(engine: Engine) -> Conditioning:
-    """Tasks on one engine share it, for as long as the engine lives."""
-    with _making:
-        if engine not in _made:
-            _made[engine] = Conditioning(engine.equations, engine.dropped())
-        return _made[engine]

@@ -1,131 +1,105 @@
-"""Reliabilities from samples of the errors, with no inversion.
+"""Reliabilities with no inversion: if Var(b) = C, then e = inv(C) b has the variance of the prediction errors.
 
-Batches have fixed sample numbers and are added in order, and sampling stops after the first batch that meets the
-target. So the results do not depend on threads or workers, or on where a run was interrupted.
+The sampling is that of Garcia-Cortes et al. (1995). docs/reliability.md derives the estimator.
 """
 
-import math
+import sys
 from functools import partial
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from bigeval.analyses.reliability import room, tally
-from bigeval.analyses.reliability.accuracy import Accuracy, Covariance
-from bigeval.analyses.reliability.publish import warn_unconverged
+from bigeval.analyses.reliability.accuracy import Accuracy, declare_accuracy
+from bigeval.analyses.reliability.conditioning import Conditioning
+from bigeval.analyses.reliability.exact import block_of_inverse
+from bigeval.analyses.reliability.prior import fixed_rows, prior_variances
 from bigeval.analyses.reliability.request import Request
-from bigeval.analyses.reliability.samples import Batch, describe, run_batch
+from bigeval.analyses.reliability.sums import FILE, Known, SampleSums, declare_sums, write_state
 from bigeval.analyses.study import Study
-from bigeval.findings import log_progress
-from bigeval.kernels.reliability import estimate
+from bigeval.inference.draws import declare_draw, draw
+from bigeval.inference.needs import Needs
+from bigeval.inference.solve_many import Each, Solve, solve_many
+from bigeval.kernels.reliability import add_sample
+from bigeval.mme.cross_products import declare_information
+from bigeval.mme.equations import Equations
+from bigeval.mme.problem import Problem
+from bigeval.results.result import Result
+from bigeval.runtime.memory_plan import Array
 
-_BATCH = 10
-_FEWEST_TO_JUDGE = 30  # with fewer samples, mc_se is itself too uncertain to stop on
-
-
-def sample(study: Study, request: Request) -> tuple[Accuracy, dict[str, Any]]:
-    run = _Run(study, request)
-    run.resume()
-    try:
-        run.draw_samples()
-    except BaseException:
-        run.save()
-        raise
-    # The next executor then finds out how much of the budget the results have taken.
-    study.runner.release()
-    return run.finish()
+# A mode of C with eigenvalue λ adds λ to a draw's squared norm, which is about the number of equations n. So a solve
+# that has missed one with λ > n TOLERANCE² cannot stop, whichever animals the mode belongs to.
+TOLERANCE = 1e-7
 
 
-class _Run:
-    def __init__(self, study: Study, request: Request) -> None:
-        self._study, self._design = study, study.problem.design
-        self._seed, self._chosen = request.settings.seed, request.chosen
-        self._most, self._target = request.settings.samples or math.inf, request.target
-        columns = room.sum_columns(fixed_groups=room.has_fixed_groups(study.problem))
-        self._together, needed = room.for_solving_together(study, room.for_sampling(study, request))
-        self._executor = study.runner.executor(study.problem, *needed)
-        (self._known,) = self._executor.map(describe, [self._chosen])
-        size, levels = self._design.size, len(self._chosen)
-        self._tally = tally.Tally(np.zeros((size, columns), np.float32), np.zeros((2, levels, levels)))
-        self._accuracy = Accuracy.unknown(size)
-        self._checkpoint = study.checkpoint("reliability", "reliability")
-        self._key = study.key("reliability")
-        self._is_whole = True  # false while a batch is being added
+def declare(problem: Problem) -> Needs:
+    design, sums = problem.design, declare_sums(problem.design.size, problem.has_fixed_groups)
+    vector = Array("draws", (design.size,))
+    return Needs(
+        held=[declare_accuracy(design.size) * 2.5],  # what is `Known`
+        kept=[sums],
+        per_process=[*map(declare_information, design.blocks), Array("the fixed effects", (design.fixed_size,)) * 40],
+        per_task=[sums, *declare_draw(problem), vector * (3 * problem.has_fixed_groups)],
+        per_column=[vector * 2],
+    )
 
-    def resume(self) -> None:
-        assert self._study.folder
-        saved = self._checkpoint.load()
-        if saved is None or not self._would_reach(saved[1]):
-            saved = tally.read_state(self._study.folder.path / tally.FILE, self._key)
-        if saved and not self._would_reach(saved[1]):
-            self._study.found.note("earlier-work-unused", "The earlier samples are more than this job takes.")
-        elif saved:
-            self._tally.restore(*saved)
-            note = f"Going on from {self._tally.count:,} earlier samples."
-            self._study.found.note("resumed", note)
-            self._study.found.counts["resumed_at_sample"] = self._tally.count
 
-    def _would_reach(self, earlier: dict[str, Any]) -> bool:
-        """Tell whether a run from the start would have taken all the earlier samples."""
-        met = [count for count, rms in earlier["errors"] if self._target and rms <= self._target]
-        return earlier["count"] <= min([self._most, *met])
+def sample(study: Study, request: Request) -> tuple[Accuracy, Result]:
+    many, seed, known = partial(solve_many, study.runner, study.problem), request.settings.seed, dict[int, Known]()
+    many(partial(_describe, request.chosen), range(1), Each(1, known.__setitem__), TOLERANCE)
+    sums, task = SampleSums(study, request, known[0]), partial(sum_samples, seed, request.chosen)
+    checkpoint = study.checkpoint("reliability", "reliability")
+    many(task, range(sys.maxsize), sums, TOLERANCE, label="Reliability: sample", checkpoint=checkpoint)
+    (accuracy, rms), count = sums.finish(), sums.done
+    if request.target and rms > request.target:
+        warning = f"After {count:,} samples, mc_se is {rms:.2g}, above target_se. Raise [reliability] samples."
+        study.found.warn("reliability-target-missed", warning)
+    study.found.note(
+        "reliability", f"Reliabilities are from {count:,} samples, with a root mean square mc_se of {rms:.2g}."
+    )
+    return accuracy, Result(
+        {
+            "reliability": {
+                "method": "monte-carlo",
+                "samples": count,
+                "seed": seed,
+                "rms_mc_se": rms,
+                "iterations": sums.products,
+            }
+        },
+        files={FILE: partial(write_state, sums.state(), study.key("reliability"))},
+    )
 
-    def save(self) -> None:
-        if self._is_whole and self._tally.count:
-            self._checkpoint.save(*self._tally.state())
 
-    def draw_samples(self) -> None:
-        while (goal := self._goal()) > (count := self._tally.count):
-            ends = [count, *range(count - count % _BATCH + _BATCH, goal, _BATCH), goal]
-            self._run([Batch(self._seed, range(*span), self._chosen, self._together) for span in pairwise(ends)])
+def _describe(chosen: np.ndarray, equations: Equations, solve: Solve, _: range) -> list[Known]:
+    conditioning, scale = equations.shared(Conditioning), np.where(equations.dropped(), np.float32(0), equations.scale)
+    return [
+        Known(scale, conditioning.floor(), prior_variances(equations), block_of_inverse(conditioning.fixed, chosen))
+    ]
 
-    def finish(self) -> tuple[Accuracy, dict[str, Any]]:
-        study, count, rms = self._study, self._tally.count, self._estimate()
-        if self._target and rms > self._target:
-            warning = f"After {count:,} samples, mc_se is {rms:.2g}, above target_se. Raise [reliability] samples."
-            study.found.warn("reliability-target-missed", warning)
-        warn_unconverged(study, self._tally.unconverged)
-        if len(self._chosen):
-            products, squares = self._tally.products / count
-            mc_se = np.sqrt(np.maximum(squares - products**2, 0.0) / (count - 1))
-            self._accuracy.covariance = Covariance(self._known.chosen_floor + products, mc_se)
-        if self._checkpoint.has_saved:
-            self.save()
-        study.outputs.files[tally.FILE] = partial(self._tally.write, self._key)
-        summary = {"method": "monte-carlo", "samples": count, "seed": self._seed, "rms_mc_se": rms}
-        return self._accuracy, summary | {"iterations": self._tally.iterations}
 
-    def _run(self, batches: list[Batch]) -> None:
-        for sampled in self._executor.map(run_batch, batches):
-            self._is_whole = False
-            self._tally.add(sampled)
-            if self._tally.count >= _FEWEST_TO_JUDGE and not self._tally.count % _BATCH:
-                self._tally.errors.append((self._tally.count, self._estimate()))
-            self._is_whole = True
-            del sampled
-            count, goal = self._tally.count, self._goal()
-            log_progress(f"Reliability: sample {count:,} of about {goal:,}", count / goal)
-            if self._checkpoint.is_due(self._tally.sums.nbytes):
-                self.save()
-            if goal == count:
-                return
+def sum_samples(
+    seed: int, chosen: np.ndarray, equations: Equations, solve: Solve, samples: range
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sums, and c = e - m at the chosen equations for each sample."""
+    conditioning, rows = equations.shared(Conditioning), []
+    sums = declare_sums(
+        equations.size, any(fixed_rows(each.relationship) for each in equations.components.values())
+    ).zeros()
+    for start in range(0, len(samples), solve.width):
+        b, effects = draw(equations, seed, samples[start : start + solve.width])
+        for own_b, u, error in zip(b, effects, solve(b, in_range=True), strict=True):
+            own = conditioning.own_part(own_b)
+            add_sample(error, _within_groups(equations, error), own, u, equations.scale, sums)
+            rows.append(error[chosen] - own[chosen])
+        del b, effects, own_b, u, error, own
+    return sums, np.array(rows)
 
-    def _goal(self) -> int:
-        """Return how many samples are expected to be enough."""
-        count = self._tally.count
-        if self._target is None:
-            return int(self._most)
-        judged, rms = self._tally.errors[-1] if self._tally.errors else (_FEWEST_TO_JUDGE, self._target)
-        if judged == count and rms <= self._target:
-            return count
-        needed = max(judged * (rms / self._target) ** 2, count + 1)
-        return int(min(_BATCH * math.ceil(needed / _BATCH), self._most))
 
-    def _estimate(self) -> float:
-        """Bring the estimates up to date, and return the root mean square mc_se of the effect where it is largest."""
-        known, found = self._known, self._accuracy
-        given = known.scale, known.floor, known.variance
-        estimate(self._tally.sums, self._tally.count, *given, found.pev, found.pev_se, found.reliability, found.mc_se)
-        errors = (found.mc_se[each.equations] for block in self._design.blocks for each in block.effects if each.levels)
-        return max((math.sqrt(np.mean(each**2)) for each in errors), default=0.0)
+def _within_groups(equations: Equations, error: np.ndarray) -> np.ndarray:
+    """K inv(K) takes out what is inherited from the fixed groups."""
+    within = error
+    for component in equations.components.values():
+        if first := fixed_rows(component.relationship):
+            within = error.copy() if within is error else within
+            scaled = component.relationship.multiply_inverse(component.of(error))
+            component.of(within)[first:] = component.relationship.multiply(scaled)[first:]
+    return within

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bigeval.equations.operator import Equations
+from bigeval.mme.equations import Equations
 from bigeval.relationship.protocol import Relationship
 
 

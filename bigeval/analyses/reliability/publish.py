@@ -8,12 +8,12 @@ import pyarrow.compute as pc
 
 from bigeval.analyses.reliability.accuracy import Accuracy, Covariance
 from bigeval.analyses.reliability.request import Request
-from bigeval.analyses.reliability.room import has_fixed_groups
 from bigeval.analyses.study import Study
-from bigeval.equations.design import NONE
+from bigeval.data.tables.arrays import from_numpy, string_array
 from bigeval.errors import counted
 from bigeval.findings import MANY, Findings
-from bigeval.io.arrays import from_numpy, string_array
+from bigeval.mme.design import NONE
+from bigeval.results.result import Result, Table
 from bigeval.results.tables import ONLY_LEVEL, breeding_value_scale, numbers_or_empty
 
 _KEYS = {"term": pa.string(), "level": pa.string(), "coefficient": pa.int32(), "trait": pa.string()}
@@ -24,19 +24,9 @@ _COVARIANCE_COLUMNS = pa.schema(
 _PAIRS_A_BATCH = 1 << 16
 
 
-def warn_unconverged(study: Study, solves: int) -> None:
-    if solves:
-        warning = (
-            f"NOT CONVERGED: {counted(solves, 'solve')} for the reliabilities fell short, which overstates them. "
-            "Raise [solver] max_iterations, or look for a nearly singular covariance matrix."
-        )
-        study.found.warn("not-converged", warning)
-        study.outputs.converged = False
-
-
-def publish(study: Study, request: Request, accuracy: Accuracy) -> None:
+def publish(study: Study, request: Request, accuracy: Accuracy) -> Result:
     """The vectors of `accuracy` are used up."""
-    design, outputs = study.problem.design, study.outputs
+    design = study.problem.design
     pev, reliability = accuracy.pev, accuracy.reliability
     units = _fixed_units(study)
     _explain_groups(study, reliability)
@@ -54,11 +44,11 @@ def publish(study: Study, request: Request, accuracy: Accuracy) -> None:
     se_mc_se /= 2
     pev[np.isnan(reliability)] = np.nan
     shared = {"pev": pev, "reliability": reliability, "mc_se": accuracy.mc_se}
-    outputs.animal_columns |= shared
-    outputs.effect_columns |= {"se": se, "se_mc_se": se_mc_se} | shared
+    result = Result(animal_columns=shared, effect_columns={"se": se, "se_mc_se": se_mc_se} | shared)
     if accuracy.covariance:
         batches = _covariance_batches(_describe_levels(study, request), units[request.chosen], accuracy.covariance)
-        outputs.tables["fixed_covariance"] = _COVARIANCE_COLUMNS, batches
+        result |= Result(tables={"fixed_covariance": Table(_COVARIANCE_COLUMNS, batches)})
+    return result
 
 
 def _fixed_units(study: Study) -> np.ndarray:
@@ -73,7 +63,7 @@ def _fixed_units(study: Study) -> np.ndarray:
 
 def _explain_groups(study: Study, reliability: np.ndarray) -> None:
     block = study.problem.design.animal_block
-    if not (block and has_fixed_groups(study.problem)):
+    if not (block and study.problem.has_fixed_groups):
         return
     genetic = block.of(reliability)[block.level_rows, : block.inherited]
     raised = int(np.count_nonzero(genetic < -1e-9))

@@ -6,17 +6,15 @@ import numpy as np
 import pyarrow.compute as pc
 
 from bigeval.analyses.study import Study
-from bigeval.equations.design import NONE, Effect
+from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import InputError, did_you_mean, some_of
-from bigeval.execute.memory import size_text
-from bigeval.io.arrays import string_array, to_mask
-from bigeval.model.sections.reliability import Reliability
-from bigeval.model.terms import MEAN, parse_term
-from bigeval.store.dataset import ANIMALS
+from bigeval.job.factors import ANIMALS
+from bigeval.job.sections.reliability import Reliability
+from bigeval.job.terms import MEAN, parse_term
+from bigeval.mme.design import NONE, Effect
 
 _DEFAULT_TARGET = 0.01
 _USUAL_SPREAD = 0.25  # of a reliability from one sample
-BYTES_PER_COVARIANCE = 64
 
 
 @dataclass(frozen=True)
@@ -43,12 +41,7 @@ def read_request(study: Study) -> Request:
     settings = study.job.settings.reliability
     assert settings
     _check_keys(study, settings)
-    request = Request(settings, _listed_equations(study, settings), _chosen_levels(study, settings))
-    levels = len(request.chosen)
-    if (needed := BYTES_PER_COVARIANCE * levels**2) > study.runner.resources.memory // 2:
-        problem = f"the block of {levels:,} levels needs {size_text(needed)}, which is over half the memory budget."
-        raise _fault(study, "covariance", f"{problem} Choose fewer terms, or raise --memory.")
-    return request
+    return Request(settings, _listed_equations(study, settings), _chosen_levels(study, settings))
 
 
 def _fault(study: Study, key: str, problem: str) -> InputError:
@@ -110,6 +103,6 @@ def _chosen_levels(study: Study, settings: Reliability) -> list[tuple[Effect, np
             problem = f"'{text}' is not a fixed term of any trait.{did_you_mean(text, terms)}"
             raise _fault(study, "covariance", f"{problem} They are {', '.join(terms)}.")
         for effect in effects:
-            seen = 1 if effect.slot == NONE else study.survey.traits[effect.trait].frequencies[effect.term]
+            seen = 1 if effect.slot == NONE else study.statistics.traits[effect.trait].frequencies[effect.term]
             chosen[effect] = np.flatnonzero(seen)
     return list(chosen.items())

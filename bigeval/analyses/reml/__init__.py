@@ -1,20 +1,15 @@
-"""Variance components by average-information REML, plain or penalized. docs/reml.md has the method."""
+"""[reml]: variance components by average-information REML (Gilmour, Thompson and Cullis 1995), plain or penalized.
 
-from typing import TYPE_CHECKING
+Start with section.py. optimiser.py maximises a likelihood, which is exact.py's or monte_carlo.py's; both rest on
+projection.py. docs/reml.md has the method.
+"""
 
-if TYPE_CHECKING:
-    from bigeval.analyses.study import Study
-
-# The imports are late, so that bending and the ratio test come without the equations.
-
-
-def check(study: "Study") -> None:
-    from bigeval.analyses.reml.stage import check_section
-
-    check_section(study)
+import importlib
+from typing import Any
 
 
-def run(study: "Study") -> None:
-    from bigeval.analyses.reml.stage import run_section
-
-    run_section(study)
+def __getattr__(name: str) -> Any:
+    """The import is late, so that bending and the ratio test come without the equations."""
+    if name in ("check", "declare", "run"):
+        return getattr(importlib.import_module(f"{__name__}.section"), name)
+    raise AttributeError(name)

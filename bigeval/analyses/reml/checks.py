@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigeval.analyses.reml.census import shapes_of
 from bigeval.analyses.reml.formulas import Formula, parse_formula
-from bigeval.equations.design import Design
-from bigeval.equations.survey import Survey
+from bigeval.analyses.reml.held import shapes_of
 from bigeval.errors import InputError
-from bigeval.model.job import Job
-from bigeval.model.model import Model
-from bigeval.model.sections.reml import Reml
-from bigeval.model.variances import Variances, is_residual
+from bigeval.job.job import Job
+from bigeval.job.model import Model
+from bigeval.job.sections.reml import Reml
+from bigeval.job.variances import Variances, is_residual
+from bigeval.mme.design import Design
+from bigeval.mme.statistics import Statistics
 
 
 def check_keys(job: Job, section: Reml) -> None:
@@ -63,11 +63,11 @@ def why_no_penalty(model: Model) -> str | None:
     return None
 
 
-def refuse_one_level(model: Model, survey: Survey, held: Variances) -> None:
+def refuse_one_level(model: Model, statistics: Statistics, held: Variances) -> None:
     """Its variance would keep its starting value, and enter every ratio."""
     for name, rows in model.matrices.items():
         for at, row in enumerate(rows):
-            if np.isnan(held[name][at, at]) and all(map(survey.traits[row.trait].has_one_level, row.terms)):
+            if np.isnan(held[name][at, at]) and all(map(statistics.traits[row.trait].has_one_level, row.terms)):
                 raise InputError(
                     f"[reml]: {':'.join(row.term.columns)} has only one level in the records of "
                     f"{model.traits[row.trait].name}, so the variance of {row.term.text} cannot be estimated. "

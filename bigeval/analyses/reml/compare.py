@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigeval.errors import InputError, some_of
-from bigeval.model.variances import SLOPES, is_residual
+from bigeval.job.variances import SLOPES, is_residual
 from bigeval.results.summary_file import read_summary
 
 

@@ -13,11 +13,12 @@ from bigeval.analyses.reml.estimate import Route, begin
 from bigeval.analyses.reml.folds import Fold
 from bigeval.analyses.reml.path import COARSE_GRID, Path, fine_grid
 from bigeval.analyses.reml.penalty import Penalty
-from bigeval.equations.executor import Executor, LocalExecutor
-from bigeval.equations.problem import Problem
-from bigeval.equations.runner import Runner
-from bigeval.execute.resources import Surroundings
 from bigeval.findings import log_progress
+from bigeval.inference.needs import Allotment
+from bigeval.inference.runner import Runner
+from bigeval.mme.problem import Problem
+from bigeval.runtime.resources import Resources, Surroundings
+from bigeval.runtime.stages import Stages
 
 # In standard errors. The last step is taken, so a fit ends several times closer than this.
 _FOLD_TOLERANCE = 0.3
@@ -49,34 +50,36 @@ class _Scored(NamedTuple):
     failures: int
 
 
-class _Room:
-    """Lets as many folds run at once as the memory holds."""
+class _Places:
+    """Lets as many folds run at once as the memory holds, each on one thread."""
 
-    def __init__(self, needed: int, surroundings: Surroundings) -> None:
-        count = max(1, min(surroundings.threads, surroundings.memory // needed))
-        self.slots = threading.Semaphore(count)
-        self._memory, self._scratch = surroundings.memory // count, surroundings.scratch
+    def __init__(self, content: tuple[Allotment, int], around: Surroundings) -> None:
+        (self._allotment, factor_bytes), self._scratch = content, around.scratch
+        own, memory = self._allotment.per_process, self._allotment.per_process + around.memory
+        count = max(1, min(around.threads, memory // (own + factor_bytes)))
+        self.slots, self._each, self._factor_bytes = threading.Semaphore(count), memory // count, factor_bytes
 
     @contextlib.contextmanager
-    def executor(self, problem: Problem, route: Route) -> Iterator[Executor]:
-        problem = problem.with_method("direct" if route.is_exact else "iterative")
+    def runner(self, problem: Problem) -> Iterator[Runner]:
         with contextlib.closing(
-            LocalExecutor(problem, problem.load_pedigree(), 1, self._memory, self._scratch)
-        ) as opened:
-            yield opened
+            Runner(Resources(self._each, 1, 0, None, None, None), self._scratch, Stages())
+        ) as runner:
+            shared = self._allotment.sharing(self._each - self._allotment.per_process - self._factor_bytes, problem)
+            runner.enter(shared._replace(spare=shared.spare + self._factor_bytes))
+            yield runner
 
 
-def _score(room: _Room, task: _Task) -> _Scored:
+def _score(places: _Places, task: _Task) -> _Scored:
     route, samples = task.route, task.route.rules.samples
-    with room.slots:
-        with room.executor(task.fold.training, route) as executor:
-            optimiser = route.optimiser(executor, 1)
+    with places.slots:
+        with places.runner(task.fold.training) as runner:
+            optimiser = route.optimiser(runner, task.fold.training)
             path = Path(optimiser, task.penalty, begin(optimiser, task.start, samples))
             fits = [path.at(psi) for psi in task.psis]
             failures = sum(not fit.converged or optimiser.likelihood.cut_short > 0 for fit in fits)
             del optimiser, path
-        with room.executor(task.fold.validation, route) as executor:
-            likelihood = route.likelihood(executor, 1)
+        with places.runner(task.fold.validation) as runner:
+            likelihood = route.likelihood(runner, task.fold.validation)
             values = [float(likelihood.values(fit.theta, samples).mean()) for fit in fits]
     return _Scored(values, [fit.theta for fit in fits], len(fits) if likelihood.cut_short else failures)
 
@@ -85,7 +88,7 @@ def cross_validate(runner: Runner, folds: Sequence[Fold], route: Route, penalty:
     """`start` is the unpenalized estimate from all records."""
     samples = min(route.rules.samples, max(_FEWEST_SAMPLES, route.rules.samples // 8))
     rules = replace(route.rules, tolerance=_FOLD_TOLERANCE, em_rounds=0, samples=samples)
-    needed = max(fold.training.least_bytes(1) for fold in folds) + 5 * route.factor_bytes // 4
+    content = runner.allotment, route.factor_bytes
 
     def run(psis: Sequence[float], starts: Sequence[np.ndarray], name: str) -> list[_Scored]:
         tasks = [
@@ -93,7 +96,7 @@ def cross_validate(runner: Runner, folds: Sequence[Fold], route: Route, penalty:
             for at, (fold, theta) in enumerate(zip(folds, starts, strict=True))
         ]
         scored: list[_Scored] = []
-        with threadpoolctl.threadpool_limits(1), runner.opened(_Room, needed) as run_tasks:
+        with threadpoolctl.threadpool_limits(1), runner.opened(_Places, content, route.factor_bytes) as run_tasks:
             for each in run_tasks(_score, tasks):
                 scored.append(each)
                 log_progress(f"Cross-validation, {name} grid: fold {len(scored)}", len(scored) / len(tasks))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.analyses.reml.census import lay_out, read_held
 from bigeval.analyses.reml.exact import ExactLikelihood
+from bigeval.analyses.reml.held import lay_out, read_held, shapes_of
 from bigeval.analyses.reml.likelihood import Evaluation, Likelihood
 from bigeval.analyses.reml.monte_carlo import SampledLikelihood
 from bigeval.analyses.reml.optimiser import Optimiser, Rules, all_bounds
@@ -16,19 +16,20 @@ from bigeval.analyses.reml.parameters import Parameters
 from bigeval.analyses.reml.penalty import Penalty, Spread
 from bigeval.analyses.reml.start import default_variances, moved_inside
 from bigeval.analyses.reml.value import degrees_of_freedom
-from bigeval.equations import needs
-from bigeval.equations.choice import ExactWork, choose_engine
-from bigeval.equations.executor import Executor
-from bigeval.equations.problem import Problem
-from bigeval.equations.runner import Runner
-from bigeval.equations.scales import relationship_scales
-from bigeval.equations.survey import Survey
+from bigeval.data.store.dataset import CHUNK
 from bigeval.errors import InputError
-from bigeval.execute.memory import size_text
-from bigeval.model.job import Job
-from bigeval.model.model import Model
-from bigeval.model.sections.reml import Reml
-from bigeval.model.variances import SLOPES, Variances
+from bigeval.inference.choice import ExactWork, choose_engine
+from bigeval.inference.needs import Needs
+from bigeval.inference.runner import Runner
+from bigeval.job.job import Job
+from bigeval.job.model import Model
+from bigeval.job.sections.reml import Reml
+from bigeval.job.variances import SLOPES, Variances
+from bigeval.mme.problem import Problem
+from bigeval.mme.residual import declare_inverses
+from bigeval.mme.scales import relationship_scales
+from bigeval.mme.statistics import Statistics
+from bigeval.runtime.memory_plan import Array
 
 _LIKELY_ROUNDS = 8
 _SCALES = {"log": 0.0, "original": 1.0}
@@ -49,17 +50,28 @@ class Route:
     def is_exact(self) -> bool:
         return self.rules.samples == 1
 
-    def likelihood(self, executor: Executor, threads: int) -> Likelihood:
+    def likelihood(self, runner: Runner, problem: Problem) -> Likelihood:
         if self.is_exact:
-            return ExactLikelihood(executor, self.parameters)
-        spare = executor.source.spare_memory - (threads + 1) * needs.column_bytes(executor.problem.design)
-        return SampledLikelihood(executor, self.parameters, self.seed, max(spare, 0) // 2)
+            return ExactLikelihood(runner, problem, self.parameters)
+        return SampledLikelihood(runner, problem, self.parameters, self.seed, self.rules.samples)
 
-    def optimiser(self, executor: Executor, threads: int) -> Optimiser:
-        return Optimiser(self.likelihood(executor, threads), self.parameters, self.rules)
+    def optimiser(self, runner: Runner, problem: Problem) -> Optimiser:
+        return Optimiser(self.likelihood(runner, problem), self.parameters, self.rules)
 
 
-def open_route(runner: Runner, problem: Problem, survey: Survey, job: Job) -> tuple[Executor, Route]:
+def declare_fit(problem: Problem, section: Reml) -> Needs:
+    design, vector = problem.design, Array("REML", (problem.design.size,))
+    count = sum(rows * columns for rows, columns in shapes_of(design).values())
+    chunk = Array("REML", (len(design.means) + 1, min(CHUNK, problem.dataset.record_count)))
+    return Needs(
+        held=[vector * 3, Array("REML", (count, 10 * count + 60_000 * bool(section.functions)))],
+        per_task=[vector * 3, chunk * 7, declare_inverses(design) * 4],
+        per_column=[vector * 2, declare_inverses(design)],
+        inverted=problem if section.method == "exact" else None,
+    )
+
+
+def open_route(runner: Runner, problem: Problem, statistics: Statistics, job: Job) -> Route:
     """Choose between exact and sampled traces, whatever engine [solver] names for the breeding values."""
     section, held = job.settings.reml or Reml(), read_held(job, problem.design)
     is_exact = section.method == "exact"
@@ -68,20 +80,14 @@ def open_route(runner: Runner, problem: Problem, survey: Survey, job: Job) -> tu
         work = ExactWork(_LIKELY_ROUNDS, _LIKELY_ROUNDS, working)
         chosen = choose_engine(runner, problem.with_method("auto"), 2 * section.samples + working, work)
         is_exact = chosen.solver.method == "direct"
-    executor = runner.executor(problem.with_method("direct" if is_exact else "iterative"))
-    needed, free = executor.source.pattern().bytes_needed(inverse=True) if is_exact else 0, executor.source.spare_memory
-    if needed > max(free, 0):
-        raise job.origin.fault(
-            ("reml", "method"),
-            f"the exact route needs {size_text(needed)}, and {size_text(free)} of the memory budget is free. "
-            'Raise --memory, or use "monte-carlo".',
-        )
-    engine = executor.source.engine(problem.variances, problem.with_method("iterative").solver)
+    loaded = runner.loaded(problem)
+    needed = loaded.ordered(runner.limit).declare(inverse=True).nbytes if is_exact else 0
+    equations = runner.equations(problem.with_method("iterative"))
     em_rounds = sys.maxsize if section.em_rounds == "all" else section.em_rounds
     most = (100 + min(em_rounds, 5000)) if section.max_rounds is None else section.max_rounds
     rules = Rules(section.tolerance, most, em_rounds, 1 if is_exact else section.samples)
-    parameters = lay_out(engine.equations, held, relationship_scales(problem, survey, executor.source.relationships))
-    return executor, Route(parameters, rules, section.seed, needed, degrees_of_freedom(engine))
+    parameters = lay_out(equations, held, relationship_scales(problem, statistics, loaded.relationships))
+    return Route(parameters, rules, section.seed, needed, degrees_of_freedom(equations))
 
 
 def build_penalty(section: Reml, model: Model, parameters: Parameters) -> Penalty | None:
@@ -98,11 +104,11 @@ def build_penalty(section: Reml, model: Model, parameters: Parameters) -> Penalt
 
 
 def starting_point(
-    executor: Executor, parameters: Parameters, given: Collection[str], penalty: Penalty | None
+    runner: Runner, problem: Problem, parameters: Parameters, given: Collection[str], penalty: Penalty | None
 ) -> np.ndarray:
-    """`given` names the matrices of the executor's problem that are starting values, not placeholders."""
-    variances = {name: matrix for name, matrix in executor.problem.variances.items() if name in given}
-    defaults = default_variances(executor, parameters)
+    """`given` names the matrices of the problem that are starting values, not placeholders."""
+    variances = {name: matrix for name, matrix in problem.variances.items() if name in given}
+    defaults = default_variances(runner, problem, parameters)
     # A default residual matrix is meant at the centre of the covariates, where theta holds it.
     slopes = {SLOPES: variances.get(SLOPES, defaults[SLOPES])} if parameters.slopes else {}
     for name in slopes:
@@ -136,15 +142,15 @@ def begin(optimiser: Optimiser, theta: np.ndarray, samples: int = 0) -> Evaluati
 
 
 def estimate_variances(
-    runner: Runner, problem: Problem, survey: Survey, job: Job, given: Collection[str] = ()
+    runner: Runner, problem: Problem, statistics: Statistics, job: Job, given: Collection[str] = ()
 ) -> tuple[Variances, bool]:
     """Return plain REML estimates, and whether they converged.
 
     This follows the job's [reml] keys, apart from `where` and the penalty, and writes nothing. `given` names the
     matrices of the problem to start from.
     """
-    executor, route = open_route(runner, problem, survey, job)
-    optimiser = route.optimiser(executor, runner.resources.threads)
+    route = open_route(runner, problem, statistics, job)
+    optimiser = route.optimiser(runner, problem)
     with explaining_singular_matrices():
-        fit = optimiser.fit(begin(optimiser, starting_point(executor, route.parameters, given, None)))
+        fit = optimiser.fit(begin(optimiser, starting_point(runner, problem, route.parameters, given, None)))
     return route.parameters.unpack(fit.theta), fit.converged

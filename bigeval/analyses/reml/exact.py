@@ -1,7 +1,7 @@
 """The likelihood on the direct engine: traces from the selected inverse of C."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from bigeval.analyses.reml.parameters import Parameters
 from bigeval.analyses.reml.projection import (
     Projection,
     by_theta,
-    directions_of,
     information_rows,
     observed_forms,
     seen_on,
@@ -18,22 +17,22 @@ from bigeval.analyses.reml.projection import (
     sum_by_pattern,
 )
 from bigeval.analyses.reml.value import all_but_log_determinant, pattern_counts
-from bigeval.cholesky import SelectedInverse
-from bigeval.equations.chunks import Chunk
-from bigeval.equations.components import Component
-from bigeval.equations.design import NONE, Effect
-from bigeval.equations.direct import Direct, LostPivot
-from bigeval.equations.engine import Engine
-from bigeval.equations.executor import Executor
-from bigeval.equations.operator import Equations
-from bigeval.model.variances import SLOPES, Variances
-
-_BATCH_ELEMENTS = 1 << 20  # of the working vectors that are solved together
+from bigeval.inference.runner import Runner
+from bigeval.inference.solve_many import Rows, solve_many
+from bigeval.job.variances import SLOPES, Variances
+from bigeval.mme.chunks import Chunk
+from bigeval.mme.components import Component
+from bigeval.mme.design import NONE, Effect
+from bigeval.mme.direct import Direct, LostPivot
+from bigeval.mme.equations import Equations
+from bigeval.mme.problem import Problem
+from bigeval.solvers.cholesky import SelectedInverse
 
 
 @dataclass(frozen=True)
 class ExactLikelihood:
-    executor: Executor
+    runner: Runner
+    problem: Problem
     parameters: Parameters
     starts: dict[str, np.ndarray] = field(default_factory=dict)
     cut_short = 0
@@ -48,27 +47,26 @@ class ExactLikelihood:
             return Evaluation(theta, solved[2] if solved else np.inf, np.zeros((1, count)), np.eye(count))
         direct, data, value = solved
         gradient = by_theta(jacobian, _traces(data.equations, direct)) - by_theta(jacobian, observed_forms(data))
-        directions, batch = directions_of(jacobian), max(1, _BATCH_ELEMENTS // data.equations.size)
-        information = np.array(
-            [
-                by_theta(jacobian, row)
-                for first in range(0, count, batch)
-                for row in information_rows(data, directions[first : first + batch], direct.factor.solve)
-            ]
+        into, task = (
+            Rows(np.empty((count, count))),
+            lambda _, solve, some: information_rows(data, jacobian, solve, some),
         )
+        information = solve_many(self.runner, self._at(theta), task, range(count), into, None, here=True).rows
         return Evaluation(theta, value, gradient[None], (information + information.T) / 2)
+
+    def _at(self, theta: np.ndarray) -> Problem:
+        return replace(self.problem.with_method("direct"), variances=self.parameters.unpack(theta))
 
     def _solved(self, theta: np.ndarray) -> tuple[Direct, Projection, float] | None:
         """Return None so near the boundary that rounding takes a pivot. The optimiser then shortens its step."""
-        solver = self.executor.problem.with_method("direct").solver
         try:
-            engine: Engine = self.executor.source.engine(self.parameters.unpack(theta), solver)
+            equations = self.runner.equations(self._at(theta))
         except LostPivot:
             return None
-        direct = engine.direct
+        direct = equations.direct
         assert direct
-        data = Projection(engine.equations, direct.factor.solve(engine.equations.right_hand_side()))
-        return direct, data, all_but_log_determinant(engine, data) + direct.log_determinant
+        data = Projection(equations, direct.factor.solve(equations.right_hand_side()))
+        return direct, data, all_but_log_determinant(equations, data) + direct.log_determinant
 
 
 def _traces(equations: Equations, direct: Direct) -> Variances:

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bigeval.analyses.study import Study
-from bigeval.equations.chunks import kept_records
-from bigeval.equations.design import NONE
-from bigeval.equations.problem import Problem
-from bigeval.equations.survey import ChunkColumns, Survey, Wanted, matching_codes
+from bigeval.data.ingest.subset import pruned_subset
 from bigeval.errors import InputError, counted
-from bigeval.ingest.subset import pruned_subset
-from bigeval.model.sections.reml import Reml
-from bigeval.store.dataset import Factor
+from bigeval.job.factors import Factor
+from bigeval.job.sections.reml import Reml
+from bigeval.mme.chunks import kept_records
+from bigeval.mme.design import NONE
+from bigeval.mme.problem import Problem
+from bigeval.mme.selection import ChunkColumns, Wanted, matching_codes
+from bigeval.mme.statistics import Statistics
 
 
 class Fold(NamedTuple):
@@ -34,11 +35,11 @@ def conditions(study: Study, section: Reml) -> Wanted:
 
 
 @contextlib.contextmanager
-def subset_of(study: Study, only: Wanted) -> Iterator[tuple[Problem, Survey]]:
+def subset_of(study: Study, only: Wanted) -> Iterator[tuple[Problem, Statistics]]:
     """Yield the problem of some records, on a pedigree of just their ancestors where that changes nothing."""
     dataset = study.problem.dataset
     if not only:
-        yield study.problem, study.survey
+        yield study.problem, study.statistics
     elif not (dataset.pedigree and study.problem.has_only_pedigree):
         yield study.subset(only)
     else:
@@ -77,7 +78,7 @@ def _units(study: Study, folds: int) -> tuple[Factor, np.ndarray, np.ndarray, st
     The units are the contemporary groups of the trait with most records or, where those are too few, sire families.
     """
     problem, design = study.problem, study.problem.design
-    carrier = design.carrier(int(np.argmax([trait.records for trait in study.survey.traits])))
+    carrier = design.carrier(int(np.argmax([trait.records for trait in study.statistics.traits])))
     if carrier.slot != NONE:
         factor = design.slots[carrier.slot]
         sizes = _records_by_code(problem, factor)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from bigeval.errors import InputError, did_you_mean
-from bigeval.model.variances import Variances
+from bigeval.job.variances import Variances
 
 # Works on the trailing axes, so that one call serves a whole stack of sampled matrices.
 Formula = Callable[[Variances], np.ndarray]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigeval.model.variances import SLOPES, Variances, is_residual
+from bigeval.job.variances import SLOPES, Variances, is_residual
 
 # The least share of the phenotypic variance that a matrix keeps in any direction. Below it, C loses its digits.
 FLOOR = 1e-6

@@ -6,8 +6,8 @@ import numpy as np
 
 from bigeval.analyses.reml.likelihood import Evaluation, Likelihood
 from bigeval.analyses.reml.optimiser import Optimiser, Progress, Round
-from bigeval.execute.checkpoint import Checkpoint
-from bigeval.store.part import Part
+from bigeval.data.store.part import Part
+from bigeval.inference.checkpoint import Checkpoint, State
 
 
 def save_progress(checkpoint: Checkpoint, progress: Progress, likelihood: Likelihood) -> None:
@@ -21,10 +21,8 @@ def save_progress(checkpoint: Checkpoint, progress: Progress, likelihood: Likeli
     }
     facts: dict[str, Any] = {"value": here.value, "kept": progress.kept, "contraction": progress.contraction}
     facts |= {"rounds": [each[:-1] for each in progress.rounds]}
-    checkpoint.save(
-        {name: np.ravel(values) for name, values in arrays.items()} | likelihood.starts,
-        facts | {"starts": list(likelihood.starts)},
-    )
+    flat = {name: np.ravel(values) for name, values in arrays.items()}
+    checkpoint.save(State(flat | likelihood.starts, facts | {"starts": list(likelihood.starts)}))
 
 
 def load_progress(checkpoint: Checkpoint, optimiser: Optimiser) -> Progress | Round | None:

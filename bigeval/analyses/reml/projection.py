@@ -5,18 +5,16 @@ the gradient of -2logL is tr(P V_i) - y' P V_i P y, and the AI matrix comes from
 All is done a chunk of records at a time, and in the notation of equations/residual.py.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bigeval.equations.chunks import Chunk
-from bigeval.equations.fitted import by_pattern, collect, fitted, weighted
-from bigeval.equations.operator import Equations
-from bigeval.model.variances import SLOPES, Variances
-
-Solve = Callable[[np.ndarray], np.ndarray]  # rows of right-hand sides -> rows of solutions
+from bigeval.job.variances import SLOPES, Variances
+from bigeval.mme.chunks import Chunk
+from bigeval.mme.equations import Equations
+from bigeval.mme.fitted import by_pattern, collect, fitted, weighted
 
 
 class Residuals(NamedTuple):
@@ -114,9 +112,12 @@ class _WorkingData:
         return values
 
 
-def information_rows(data: Projection, directions: Sequence[Variances], solve: Solve) -> list[Variances]:
-    """Return y' P V_j P V_i P y by every element i, for each direction j."""
+def information_rows(
+    data: Projection, jacobian: Variances, solve: Callable[[np.ndarray], np.ndarray], some: range
+) -> np.ndarray:
+    """Return y' P V_j P V_i P y by every component i, for some components j."""
     equations = data.equations
+    directions = ({name: stack[at] for name, stack in jacobian.items() if stack[at].any()} for at in some)
     working = [_WorkingData(data, direction) for direction in directions]
     b = np.zeros((len(working), equations.size))
     for chunk, residuals in data.of_observations():
@@ -127,7 +128,7 @@ def information_rows(data: Projection, directions: Sequence[Variances], solve: S
     for chunk, residuals in data.of_observations():
         for each, projection, forms in zip(working, solved, rows, strict=True):
             data.add_forms(chunk, residuals, projection.residuals(chunk, each.on(chunk, residuals)), forms)
-    return rows
+    return np.array([by_theta(jacobian, forms) for forms in rows])
 
 
 def observed_forms(data: Projection) -> Variances:
@@ -136,11 +137,6 @@ def observed_forms(data: Projection) -> Variances:
     for chunk, residuals in data.of_observations():
         data.add_forms(chunk, residuals, residuals, forms)
     return forms
-
-
-def directions_of(jacobian: Variances) -> list[Variances]:
-    count = len(next(iter(jacobian.values())))
-    return [{name: stack[at] for name, stack in jacobian.items() if stack[at].any()} for at in range(count)]
 
 
 def by_theta(jacobian: Variances, derivatives: Variances) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from bigeval.analyses.reml.formulas import Formula
 from bigeval.analyses.reml.parameters import COMPLEX_STEP, FLOOR, Parameters
 from bigeval.analyses.reml.uncertainty import Uncertainty
-from bigeval.equations.scales import Scales
-from bigeval.model.model import MatrixRow, Model
-from bigeval.model.variances import Variances
+from bigeval.job.model import MatrixRow, Model
+from bigeval.job.variances import Variances
+from bigeval.mme.scales import Scales
 
 _DRAWS = 20_000
 

@@ -11,12 +11,13 @@ from bigeval.analyses.reml.checks import refuse_dependent
 from bigeval.analyses.reml.parameters import Bound, Parameters, is_definite
 from bigeval.analyses.reml.projection import Projection, seen_on
 from bigeval.analyses.reml.value import pattern_counts
-from bigeval.equations.dependent_traits import in_null_space
-from bigeval.equations.executor import Executor
-from bigeval.equations.fitted import weighted
 from bigeval.errors import InputError
-from bigeval.model.model import Model
-from bigeval.model.variances import SLOPES, Variances, is_residual
+from bigeval.inference.runner import Runner
+from bigeval.job.model import Model
+from bigeval.job.variances import SLOPES, Variances, is_residual
+from bigeval.mme.dependent_traits import in_null_space
+from bigeval.mme.fitted import weighted
+from bigeval.mme.problem import Problem
 
 log = logging.getLogger(__name__)
 
@@ -24,14 +25,12 @@ _RESIDUAL_SHARE = 0.6
 _SHRINKAGE = 0.9  # of the correlations
 
 
-def default_variances(executor: Executor, parameters: Parameters) -> Variances:
+def default_variances(runner: Runner, problem: Problem, parameters: Parameters) -> Variances:
     """Split each trait's variance about its fixed effects among its terms, all with the residuals' correlations."""
-    design = executor.problem.design
-    traits = len(design.means)
-    solver = executor.problem.with_method("iterative").solver
-    engine = executor.source.engine(_shared_out(design.model, parameters, np.eye(traits)), solver)
-    equations = engine.equations
-    solution = engine.solve(equations.right_hand_side()[None], tolerance=1e-6, in_range=True)
+    design, traits = problem.design, len(problem.design.means)
+    variances = _shared_out(design.model, parameters, np.eye(traits))
+    equations = runner.equations(replace(problem.with_method("iterative"), variances=variances))
+    solution = equations.solve(tolerance=1e-6)
     if not solution.converged:
         log.info("The solve for REML's starting values stopped short, so they may be rough.")
     data = Projection(equations, solution.x[0])

@@ -92,7 +92,7 @@ def _interior_point(model: Model, slack: Linear, theta: np.ndarray, units: np.nd
         bending = (inverse @ slack.slopes @ dual).reshape(flat.shape) @ flat.T
         step = -solve_definite(hessian + (bending + bending.T) / 2, gradient)
         decrement, change = -gradient @ step, slack.change(step)
-        length = _room(inside, change)
+        length = _safe_length(inside, change)
         if decrement > max(_QUADRATIC, 1e-2 * barrier):
             length *= _backtrack(model, slack, barrier, theta, length * step)
         turn = inverse @ change @ dual
@@ -100,7 +100,7 @@ def _interior_point(model: Model, slack: Linear, theta: np.ndarray, units: np.nd
         dual_step = (dual_step + dual_step.T) / 2
         if is_definite(slack(theta + length * step)):
             theta = theta + length * step
-        dual = dual + _room(dual, dual_step) * dual_step
+        dual = dual + _safe_length(dual, dual_step) * dual_step
         if barrier == last and _has_settled(decrement, before):
             return theta, True
         before = decrement if barrier == last else np.inf
@@ -114,7 +114,7 @@ def _has_settled(decrement: float, before: float) -> bool:
     return decrement < _SETTLED or before / 2 < decrement < _QUADRATIC
 
 
-def _room(matrix: np.ndarray, change: np.ndarray) -> float:
+def _safe_length(matrix: np.ndarray, change: np.ndarray) -> float:
     """Return how much of `change`, up to all, keeps `matrix` safely positive definite."""
     roots, _, failed = lapack.dsygv(change, matrix, jobz="N")
     return 0.0 if failed else 0.99 / max(0.99, -roots[0])

@@ -14,9 +14,9 @@ from bigeval.analyses.reml.path import Path
 from bigeval.analyses.reml.ratios import Functions
 from bigeval.analyses.reml.uncertainty import Uncertainty, assess
 from bigeval.analyses.study import Study
-from bigeval.model.sections.reml import Reml
-from bigeval.model.variances import is_residual
-from bigeval.store.store import content_key
+from bigeval.data.store.store import content_key
+from bigeval.job.sections.reml import Reml
+from bigeval.job.variances import is_residual
 
 _FEWEST_VALUES = 16
 
@@ -165,6 +165,6 @@ def _data_key(study: Study) -> str:
             f"{mean:.9g}",
             sorted(repr((sorted(t.columns), t.regression)) for t in trait.terms if t.kind == "fixed"),
         )
-        for trait, seen, mean in zip(design.model.traits, study.survey.traits, design.means, strict=True)
+        for trait, seen, mean in zip(design.model.traits, study.statistics.traits, design.means, strict=True)
     ]
-    return content_key(sorted(traits), study.group_labels if pedigree.group_type == "fixed" else [])[:16]
+    return content_key(sorted(traits), study.problem.design.group_labels if pedigree.group_type == "fixed" else [])[:16]

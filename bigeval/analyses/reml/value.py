@@ -3,19 +3,18 @@
 import numpy as np
 
 from bigeval.analyses.reml.projection import Projection, seen_on
-from bigeval.equations.engine import Engine
-from bigeval.equations.operator import Equations
+from bigeval.mme.equations import Equations
 
 
-def degrees_of_freedom(engine: Engine) -> int:
+def degrees_of_freedom(equations: Equations) -> int:
     """Return n - rank X. Fixed parent groups count among the columns of X."""
-    equations, design = engine.equations, engine.equations.design
+    equations, design = equations, equations.design
     groups = sum(
         (each.relationship.size - each.relationship.rank) * len(each.covariance)
         for each in equations.components.values()
     )
     observations = pattern_counts(equations) @ design.traits_seen().sum(axis=1)
-    return int(observations - (design.fixed_size + groups - engine.dropped().sum()))
+    return int(observations - (design.fixed_size + groups - equations.dropped().sum()))
 
 
 def pattern_counts(equations: Equations) -> np.ndarray:
@@ -26,13 +25,13 @@ def pattern_counts(equations: Equations) -> np.ndarray:
     return counts
 
 
-def all_but_log_determinant(engine: Engine, data: Projection) -> float:
+def all_but_log_determinant(equations: Equations, data: Projection) -> float:
     """Return -2logL - log|C|: the constant, log|R|, log|G| and y' P y.
 
     y' P y is taken as the minimum of a sum of squares, so that an error in the solutions counts only squared.
     """
-    equations, design = engine.equations, engine.equations.design
-    total, seen = degrees_of_freedom(engine) * np.log(2 * np.pi), design.traits_seen()
+    equations, design = equations, equations.design
+    total, seen = degrees_of_freedom(equations) * np.log(2 * np.pi), design.traits_seen()
     for count, inverse, flags in zip(pattern_counts(equations), equations.residual.inverses, seen, strict=True):
         total -= count * np.linalg.slogdet(inverse[np.ix_(flags, flags)])[1]
     for chunk, residuals in data.of_observations():

@@ -8,8 +8,8 @@ from bigeval.analyses.reml.optimiser import Ending, Round
 from bigeval.analyses.reml.parameters import Parameters
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings, note
-from bigeval.model.sections.reml import Reml
-from bigeval.model.variances import SLOPES, is_residual
+from bigeval.job.sections.reml import Reml
+from bigeval.job.variances import SLOPES, is_residual
 
 _MOST_SHOWN = 12
 

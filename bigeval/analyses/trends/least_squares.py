@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from bigeval import cholesky
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import trait_records
 from bigeval.analyses.trends.years import Years
-from bigeval.equations.design import Effect
-from bigeval.equations.fixed import INVOLVED, without
 from bigeval.errors import InputError
+from bigeval.mme.design import Effect
+from bigeval.mme.fixed import INVOLVED, without
+from bigeval.solvers import cholesky
 
 _BYTES_AN_ENTRY = 48  # of a sparse matrix, with the copies that SciPy makes on the way
 _ABSORBED = 1e-9  # of a diagonal: what rounding leaves of an effect that never varies within an animal
@@ -58,7 +58,7 @@ def _normal_equations(
     trait, size, starts = study.problem.design.model.traits[index], sum(sizes), np.cumsum([0, *sizes])
     animals = within.levels if within else 0
     if within:
-        _require(study, _BYTES_AN_ENTRY * (study.survey.traits[index].records * len(effects) + animals))
+        _require(study, _BYTES_AN_ENTRY * (study.statistics.traits[index].records * len(effects) + animals))
     normal, sums = scipy.sparse.csr_array((size, size)), scipy.sparse.csr_array((len(years), size))
     right, own_weight, own_total = np.zeros(size), np.zeros(animals), np.zeros(animals)
     crossed = []
@@ -101,7 +101,5 @@ def _adding(rows: np.ndarray, weights: np.ndarray, count: int) -> scipy.sparse.c
 
 
 def _require(study: Study, needed: int) -> None:
-    if needed > study.runner.free_bytes():
-        study.runner.release()
-    if needed > study.runner.free_bytes():
+    if not study.runner.can_hold(needed):
         raise InputError("They do not fit the memory budget. Raise --memory to have them.")

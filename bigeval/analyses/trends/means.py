@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.analyses.error_variances import error_variances
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import trait_records
 from bigeval.analyses.trends.years import Years
-from bigeval.equations.design import Effect
-from bigeval.equations.problem import Problem
+from bigeval.data.store.dataset import CHUNK
+from bigeval.inference.linear_functions import error_variances
+from bigeval.mme.design import Effect
+from bigeval.mme.problem import Problem
 from bigeval.results.tables import breeding_value_scale
-from bigeval.store.dataset import CHUNK
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # years, equations and their coefficients
 
@@ -63,7 +63,7 @@ class YearlyMean:
                     np.subtract(part, self._weight(effect) / self.base.sum(), out=part, where=self.base)
                 rows[abs(rows).max(axis=1) < 1e-12 / self.base.sum()] = 0.0  # a year that is the base
 
-        errors[seen] = np.sqrt(error_variances(self.study, problem, len(seen), fill))
+        errors[seen] = np.sqrt(error_variances(self.study.runner, problem, len(seen), fill, self.study.found))
         return errors
 
     @property

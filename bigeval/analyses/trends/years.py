@@ -7,11 +7,11 @@ import numpy as np
 from bigeval.analyses.coded_columns import check_birth_order, pedigree_column, reading_dates, record_column
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import TraitRecords, own_effect
+from bigeval.data.tables.dates import Dates
 from bigeval.errors import counted
 from bigeval.findings import MANY, Findings
-from bigeval.io.dates import Dates
-from bigeval.model.sections.trends import Trends
-from bigeval.store.dataset import Factor
+from bigeval.job.factors import Factor
+from bigeval.job.sections.trends import Trends
 
 MOST_YEARS = 500
 NO_YEAR = -1

@@ -11,17 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from bigeval.analyses.base.group import base_animals
-from bigeval.analyses.error_variances import error_variances
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import inherited_effects
 from bigeval.analyses.validation.prediction import prediction_slope
 from bigeval.analyses.validation.young import FEWEST_YOUNG, Split, split_records
-from bigeval.equations.design import Effect
-from bigeval.equations.problem import Problem
 from bigeval.errors import counted
 from bigeval.findings import Findings
+from bigeval.inference.linear_functions import error_variances
+from bigeval.inference.needs import Needs
+from bigeval.mme.design import Effect
+from bigeval.mme.problem import Problem
+from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
+from bigeval.runtime.memory_plan import Array
 
 # A departure is reported if it is beyond chance, and also large enough to matter.
 _STANDARD_ERRORS, _MATERIAL = 3.0, 0.05
@@ -44,48 +46,45 @@ class _Comparison:
             k[self.base] -= 1 / self.base.sum()
 
 
-def check(study: Study) -> None:
+def check(study: Study) -> Split:
     assert study.job.settings.validation
     if not inherited_effects(study.problem.design):
         problem = "no model has animal(), maternal() or sire(), so there are no breeding values to validate."
         raise study.job.origin.fault(("validation",), problem)
-    study.cache["split"] = split_records(study, study.job.settings.validation)
+    return split_records(study, study.job.settings.validation)
 
 
-def run(study: Study) -> None:
+def declare(study: Study, request: Split) -> Needs:
+    young = Array("validation", (sum(map(len, request.young.values())),))
+    return Needs(held=[young * 5, Array("validation", (study.problem.design.blocks[0].rows,)) * 4])
+
+
+def run(study: Study, request: Split) -> Result:
     assert study.job.settings.validation
-    split: Split = study.cache.pop("split")
-    found = Findings()
+    split, found = request, Findings()
     study.runner.release()
-    partial, survey = study.subset([split.early])
-    removed = study.survey.records - survey.records
-    del survey
-    comparisons = _solve_early(study, partial, split, found)
+    partial, statistics = study.subset([split.early])
+    removed = study.statistics.records - statistics.records
+    del statistics
+    comparisons, converged = _solve_early(study, partial, split, found)
 
     def variances(problem: Problem) -> np.ndarray:
         def fill(first: int, rows: np.ndarray) -> None:
             for at, row in enumerate(rows, start=first):
                 comparisons[at // 2].fill(row, problem, at % 2 == 1)
 
-        return error_variances(study, problem, 2 * len(comparisons), fill)
+        return error_variances(study.runner, problem, 2 * len(comparisons), fill, study.found)
 
     errors = np.sqrt((variances(partial) - variances(study.problem)).clip(0)).reshape(-1, 2)
     results = [_statistics(study, each, its[0], its[1], found) for each, its in zip(comparisons, errors, strict=True)]
     study.found.publish(found)
-    by = study.job.settings.validation.by
-    study.outputs.summary["validation"] = {
-        "by": by,
-        "after": split.cutoff,
-        "records_removed": removed,
-        "results": results,
-    }
+    summary = {"by": study.job.settings.validation.by, "after": split.cutoff, "records_removed": removed}
+    return Result({"validation": summary | {"results": results}}, converged=converged)
 
 
-def _solve_early(study: Study, partial: Problem, split: Split, found: Findings) -> list[_Comparison]:
-    engine = study.runner.executor(partial).engine
-    solution = engine.solve(engine.equations.right_hand_side()[None], in_range=True)
+def _solve_early(study: Study, partial: Problem, split: Split, found: Findings) -> tuple[list[_Comparison], bool]:
+    solution = study.runner.equations(partial).solve()
     if not solution.converged:
-        study.outputs.converged = False
         found.warn(
             "not-converged",
             f"NOT CONVERGED: the evaluation of the early records has a residual of {solution.residual:.2e} after "
@@ -93,8 +92,8 @@ def _solve_early(study: Study, partial: Problem, split: Split, found: Findings) 
         )
     comparisons = []
     for column, effect in enumerate(inherited_effects(study.problem.design)):
-        young, base = split.young[effect], base_animals(study)
-        if study.group_labels and partial.pedigree_settings.group_type == "fixed":
+        young, base = split.young[effect], study.base.animals if study.base else None
+        if study.problem.has_fixed_groups:
             old = np.unpackbits(split.old[effect], count=effect.levels).view(bool)
             unplaced = _from_groups_without_records(partial, old)
             if left_out := int(unplaced[young].sum()):
@@ -110,7 +109,7 @@ def _solve_early(study: Study, partial: Problem, split: Split, found: Findings) 
             continue
         early = _on_base(solution.x[0][inherited_effects(partial.design)[column].equations], young, base)
         comparisons.append(_Comparison(column, young, base, early))
-    return comparisons
+    return comparisons, solution.converged
 
 
 def _from_groups_without_records(problem: Problem, recorded: np.ndarray) -> np.ndarray:

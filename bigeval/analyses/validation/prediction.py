@@ -9,16 +9,16 @@ import math
 
 import numpy as np
 
-from bigeval.analyses.error_variances import error_variances
 from bigeval.analyses.study import Study
-from bigeval.equations.design import Effect
+from bigeval.inference.linear_functions import error_variances
+from bigeval.mme.design import Effect
 
 _ROUNDING = 1e-8
 
 
 def prediction_slope(study: Study, effect: Effect, young: np.ndarray, early: np.ndarray) -> tuple[float, float]:
     """Return the slope and its standard error, or NaN if the fixed effects absorb the early breeding values."""
-    component = study.executor().engine.equations.components[effect.term.matrix or ""]
+    component = study.equations().components[effect.term.matrix or ""]
     column, rows = component.effects.index(effect), component.block.groups + young
     v = np.zeros((component.block.rows, 1))
     v[rows, 0] = early - early.mean()
@@ -29,7 +29,7 @@ def prediction_slope(study: Study, effect: Effect, young: np.ndarray, early: np.
     def fill(_: int, g: np.ndarray) -> None:
         np.multiply(related, precision, out=component.of(g[0]))
 
-    information = prior - error_variances(study, study.problem, 1, fill)[0]
+    information = prior - error_variances(study.runner, study.problem, 1, fill, study.found)[0]
     if not information > _ROUNDING * prior:
         return math.nan, math.nan
     return 1 + float(related[:, 0] @ component.of(study.x) @ precision) / information, information**-0.5

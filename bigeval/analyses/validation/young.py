@@ -7,13 +7,13 @@ import numpy as np
 from bigeval.analyses.coded_columns import reading_dates, record_column
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import inherited_effects, trait_records
-from bigeval.equations.design import Effect
-from bigeval.equations.survey import Condition
+from bigeval.data.store.labels import UNKNOWN
+from bigeval.data.tables.dates import BadDate, Dates, date_text, read_cutoff
 from bigeval.errors import counted
 from bigeval.findings import Findings
-from bigeval.io.dates import BadDate, Dates, date_text, read_cutoff
-from bigeval.model.sections.validation import Validation
-from bigeval.store.labels import UNKNOWN
+from bigeval.job.sections.validation import Validation
+from bigeval.mme.design import Effect
+from bigeval.mme.selection import Condition
 
 FEWEST_YOUNG = 3
 

@@ -1,0 +1,123 @@
+"""Lays out the parameters of a job: their sizes in the data, and which of them are held."""
+
+from typing import Any
+
+import numpy as np
+
+from bigeval.analyses.reml.parameters import Matrix, Parameters, Slopes, is_definite
+from bigeval.analyses.reml.projection import seen_on
+from bigeval.analyses.reml.value import pattern_counts
+from bigeval.errors import InputError, did_you_mean, some_of
+from bigeval.job.job import Job
+from bigeval.job.variances import SLOPES, Variances, is_residual
+from bigeval.mme.design import NONE, Design
+from bigeval.mme.equations import Equations
+from bigeval.mme.scales import Scales
+
+FREE = "free"
+
+
+def shapes_of(design: Design) -> dict[str, tuple[int, int]]:
+    labels = design.variance_labels
+    return {name: (len(design.means if name == SLOPES else rows), len(rows)) for name, rows in labels.items()}
+
+
+def read_held(job: Job, design: Design) -> Variances:
+    """Return each matrix with NaN where it is free. A pair of traits that never meets has no residual covariance."""
+    section, shapes = job.settings.reml, shapes_of(design)
+    held = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+
+    def matrices(key: str, name: str) -> list[str]:
+        """With residual classes, "residual" stands for them all."""
+        found = [each for each in shapes if each == name or (name == "residual" and is_residual(each))]
+        if not found:
+            known = some_of(list(shapes), most=20)
+            raise job.origin.fault(
+                ("reml", key), f"there is no matrix '{name}'.{did_you_mean(name, shapes)} Use {known}."
+            )
+        return found
+
+    for given, value in sorted(section.hold.items()) if section else ():
+        for name in matrices("hold", given):
+            try:
+                held[name] = _held_matrix(value, shapes[name], is_covariance=name != SLOPES)
+            except InputError as error:
+                raise job.origin.fault(("reml", "hold", given), str(error)) from None
+    for given in section.diagonal if section else ():
+        for name in matrices("diagonal", given):
+            apart = ~np.eye(*shapes[name], dtype=bool)
+            if name == SLOPES or not apart.any():
+                raise job.origin.fault(("reml", "diagonal"), f"'{name}' has no covariance. Remove it from the list.")
+            if np.nan_to_num(held[name][apart]).any():
+                raise job.origin.fault(
+                    ("reml", "diagonal"), f"`hold` gives '{name}' a covariance. Keep one of the two."
+                )
+            held[name][apart] = 0.0
+    for name, apart in never_together(design).items():
+        held[name][apart & np.isnan(held[name])] = 0.0
+    return held
+
+
+def never_together(design: Design) -> dict[str, np.ndarray]:
+    seen, names = design.traits_seen().astype(np.int64), np.array(design.pattern_matrices)
+    pairs = ~np.eye(seen.shape[1], dtype=bool)
+    return {name: (seen[names == name].T @ seen[names == name] == 0) & pairs for name in dict.fromkeys(names.tolist())}
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e100
+
+
+def _held_matrix(value: Any, shape: tuple[int, int], *, is_covariance: bool) -> np.ndarray:
+    cells = np.array(value, object, ndmin=2)
+    is_valid = [c == FREE if isinstance(c, str) else _is_number(c) for c in cells.flat]
+    if cells.shape != shape or not all(is_valid):
+        form = "one number" if shape == (1, 1) else f'{shape[0]} lists of {shape[1]} entries, each a number or "{FREE}"'
+        raise InputError(f"{value!r:.80} does not fit the model. Give {form}.")
+    held = np.where(cells == FREE, np.nan, cells).astype(float)
+    if is_covariance:
+        if not np.array_equal(held, held.T, equal_nan=True):
+            raise InputError("it is not symmetric. Give both triangles alike.")
+        if (held.diagonal() <= 0).any():
+            raise InputError("a variance can be held only above zero. To fit the model without it, take the term out.")
+        if not np.isnan(held).any() and not is_definite(held):
+            raise InputError("it is not positive definite. Move the covariances towards zero.")
+    return held
+
+
+def lay_out(equations: Equations, held: Variances, scales: Scales) -> Parameters:
+    """`equations` may be at any variances."""
+    design, traits = equations.design, len(equations.design.means)
+    sums, squares = np.zeros((2, traits, len(design.covariates)))
+    reciprocal_weights = np.zeros(traits)
+    for chunk in equations.records.chunks():
+        seen = seen_on(equations, chunk).astype(float)
+        sums += seen @ chunk.covariates.T
+        squares += seen @ chunk.covariates.T**2
+        reciprocal_weights += (seen / chunk.root_weights**2 if len(chunk.root_weights) else seen).sum(axis=1)
+    counts, names, labels = pattern_counts(equations), np.array(design.pattern_matrices), design.variance_labels
+    records = counts @ design.traits_seen()
+
+    matrices = []
+    for name, component in equations.components.items():
+        rows = np.array([effect.trait for effect in component.effects])
+        reach = [
+            1.0 if e.covariate == NONE else squares[e.trait, e.covariate] / records[e.trait] or 1.0
+            for e in component.effects
+        ]
+        levels, scale = component.relationship.rank, scales[name]
+        matrices.append(Matrix(name, labels[name], rows, scale * np.array(reach), levels, held[name], scale))
+    for name in filter(is_residual, labels):
+        count = int(counts[names == name].sum())
+        share = reciprocal_weights / records * count / counts.sum()
+        matrices.append(Matrix(name, labels[name], np.arange(traits), share, count, held[name]))
+    matrices.sort(key=lambda matrix: list(labels).index(matrix.name))
+    if SLOPES not in labels:
+        return Parameters(matrices)
+    means, mean_squares = (each.sum(axis=0)[design.residual_covariates] / records.sum() for each in (sums, squares))
+    # A held residual variance is meant where the covariates are zero.
+    centres = means * (not any(np.nan_to_num(matrix).any() for name, matrix in held.items() if is_residual(name)))
+    spreads = np.sqrt(np.maximum(mean_squares - centres**2, 1e-12 * mean_squares))
+    trait_names = [trait.name for trait in design.model.traits]
+    slopes = Slopes(trait_names, labels[SLOPES], centres, np.where(spreads > 0, spreads, 1.0), held[SLOPES])
+    return Parameters(matrices, slopes)

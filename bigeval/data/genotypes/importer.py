@@ -1,0 +1,201 @@
+"""Imports genotypes into the store: matched with the pedigree, and through quality control."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from bigeval.data import tables
+from bigeval.data.genotypes import formats
+from bigeval.data.genotypes.quality import QualityControl
+from bigeval.data.genotypes.raw import RawCalls
+from bigeval.data.genotypes.stored import write_calls, write_dosages, write_labels, write_quality
+from bigeval.data.genotypes.table_form import Known
+from bigeval.data.memory import declare_genotypes
+from bigeval.data.store.labels import UNKNOWN, LabelCoder, loose_hashes
+from bigeval.data.store.part import Part, PartWriter
+from bigeval.data.store.store import content_key
+from bigeval.data.tables.arrays import from_mask, from_numpy
+from bigeval.errors import InputError, counted, some_of
+from bigeval.findings import MANY, Findings, log_progress
+from bigeval.job.schema import PedigreeSection
+from bigeval.job.sections.genomic import Genomic
+from bigeval.runtime.memory_plan import Limit, total
+
+_NOT_STORED = {"scale", "blend", "weight", "tune", "tau", "omega", "method"}
+
+
+class GenotypeInput:
+    """A path or a table in memory. `resolve` finds the files that the settings name."""
+
+    def __init__(
+        self,
+        source: tables.Source,
+        options: tables.ReadOptions,
+        settings: Genomic,
+        resolve: Callable[[str], Path] = Path,
+    ) -> None:
+        if settings.cross_reference is not None:
+            settings = settings.model_copy(update={"cross_reference": str(resolve(settings.cross_reference))})
+        self.source, self.options, self.settings = source, options, settings
+        self.name = tables.source_name(source, "genotypes")
+        self.checksum = self.fingerprint()
+
+    def fingerprint(self) -> str:
+        reference = self.settings.cross_reference
+        sums = [
+            tables.fingerprint(each) for each in (*formats.parts_of(self.source), *([reference] if reference else []))
+        ]
+        return sums[0] if len(sums) == 1 else content_key(*sums)
+
+    def key(self, pedigree: Part | None, revision: int) -> str:
+        settings = self.settings.model_dump(exclude={*_NOT_STORED, "cross_reference"}, exclude_unset=True)
+        ancestry = pedigree.manifest["key"] if pedigree else None
+        return content_key(revision, self.checksum, dataclasses.asdict(self.options), settings, ancestry)
+
+
+def import_genotypes(
+    source: GenotypeInput,
+    pedigree: Part | None,
+    pedigree_settings: PedigreeSection,
+    writer: PartWriter,
+    budget: Limit,
+    scratch: Path,
+    recorded: Callable[[], Iterable[pa.Array]] = tuple,
+) -> Part:
+    """`recorded` yields the IDs in the records. Where there is no pedigree, they tell which way round a table is."""
+    found, known = Findings(), Known(partial(pedigree.label_batches, "animals") if pedigree else recorded)
+    with formats.opened(source.source, source.options, source.settings, scratch, known=known) as raw:
+        budget.require(total(declare_genotypes(len(raw.animals), len(raw.markers))), "The import")
+        codes, parents = np.full(len(raw.animals), UNKNOWN, np.int32), []
+        if pedigree:
+            codes = _match_pedigree(raw, pedigree, found)
+            roles = ("sire", "dam") if pedigree_settings.kind == "sire-dam" else ("sire",)
+            parents = [_genotyped_parents(pedigree, role, codes) for role in roles]
+        elif source.settings.model_fields_set & {"conflicts", "max_conflict_rate"}:
+            found.warn(
+                "key-without-effect", "[genomic] conflicts and max_conflict_rate have no effect without a pedigree."
+            )
+        found.extend(raw.notes)
+        control = QualityControl(raw, source.settings, found)
+        write_quality(writer, control.run(parents))
+        animals, markers = (
+            raw.animals.filter(from_mask(control.animals)),
+            raw.markers.filter(from_mask(control.markers)),
+        )
+        facts = _write_genotypes(raw, control, writer) | {"ploidy": raw.ploidy}
+    write_labels(writer, animals, markers)
+    writer.write_array("pedigree_codes", codes[control.animals], "animal")
+
+    missing = float(1 - control.call_counts.called[control.markers].sum() / (len(animals) * len(markers)))
+    found.note(
+        "genotypes",
+        f"{raw.name}: using {len(animals):,} of {counted(len(raw.animals), 'animal')} and {len(markers):,} of "
+        f"{counted(len(raw.markers), 'marker')}."
+        + f" The {missing:.2%} of missing calls take the mean."
+        * (missing > 0),
+    )
+    found.counts |= {
+        "genotypes_read": len(raw.animals),
+        "markers_read": len(raw.markers),
+        "genotyped_animals": len(animals),
+        "markers": len(markers),
+        "missing_call_rate": missing,
+        "genotype_coding": raw.coding,
+        "ploidy": raw.ploidy,
+    }
+    is_file = isinstance(source.source, Path)
+    if is_file and source.fingerprint() != source.checksum:
+        raise InputError(
+            f"{source.name} changed while it was being read. Run again when it is complete.", code="input-changed"
+        )
+    return writer.finish(
+        facts
+        | {
+            "source": str(source.source.resolve()) if is_file else source.name,
+            "name": source.name,
+            "sha256": source.checksum,
+            "findings": found.as_json(),
+            "pedigree": pedigree.manifest["key"] if pedigree else None,
+        }
+    )
+
+
+def report_record_overlap(part: Part, has_record: np.ndarray, records_name: str, found: Findings) -> None:
+    """`has_record` tells for each animal of the part whether the records name it."""
+    name, count = Path(part.facts["source"]).name, int(has_record.sum())
+    if not count and part.facts["pedigree"] is None:
+        examples = some_of(part.labels("animals")[:3].to_pylist(), len(has_record))
+        raise InputError(
+            f"No animal of {name} ({examples}) is in {records_name}. Use the same IDs in both files.",
+            code="ids-do-not-match",
+        )
+    found.counts["genotyped_with_records"] = count
+    found.note(
+        "genotypes", f"{name}: {count:,} of {counted(len(has_record), 'genotyped animal')} are in {records_name}."
+    )
+
+
+def _match_pedigree(raw: RawCalls, pedigree: Part, found: Findings) -> np.ndarray:
+    """The pedigree is streamed past the genotyped IDs, which are far fewer."""
+    coder, hashes = LabelCoder.of([raw.animals], len(raw.animals)), loose_hashes(raw.animals)
+    codes, resembles = np.full(len(hashes), UNKNOWN, np.int32), np.zeros(len(hashes), bool)
+    start = 0
+    for labels in pedigree.label_batches("animals"):
+        rows = coder.encode(labels, insert=False)
+        codes[rows[rows >= 0]] = start + np.flatnonzero(rows >= 0)
+        resembles |= np.isin(hashes, loose_hashes(labels))
+        start += len(labels)
+
+    def listed(chosen: np.ndarray) -> str:
+        return some_of(raw.animals.take(from_numpy(np.flatnonzero(chosen)[:5])).to_pylist(), int(chosen.sum()))
+
+    absent = codes == UNKNOWN
+    near = absent & resembles
+    hint = f" But for leading zeros, upper or lower case, or a trailing .0, these would be: {listed(near)}." * bool(
+        near.any()
+    )
+    if absent.all():
+        examples = some_of(next(pedigree.label_batches("animals"))[:3].to_pylist(), start)
+        raise InputError(
+            f"No animal of {raw.name} ({listed(absent)}) is in the pedigree ({examples}).{hint} "
+            "Use the same IDs in both files.",
+            code="ids-do-not-match",
+        )
+    found.counts["genotyped_in_pedigree"] = int((~absent).sum())
+    found.tell(
+        "genotyped-in-pedigree",
+        f"{raw.name}: {(~absent).sum():,} of {counted(len(codes), 'genotyped animal')} are in the pedigree.{hint}"
+        + f" The others are added as founders: {listed(absent)}." * bool(absent.any()),
+        loudly=bool(hint) or absent.mean() > MANY,
+    )
+    return codes
+
+
+def _genotyped_parents(pedigree: Part, role: str, codes: np.ndarray) -> np.ndarray:
+    """Return the row of the file that has each animal's parent, or -1."""
+    parent = np.where(codes >= 0, pedigree.read_array(role)[codes], UNKNOWN)
+    order = np.argsort(codes)
+    rows = order[np.searchsorted(codes[order], parent).clip(max=len(codes) - 1)]
+    return np.where((parent >= 0) & (codes[rows] == parent), rows, -1)
+
+
+def _write_genotypes(raw: RawCalls, control: QualityControl, writer: PartWriter) -> dict[str, Any]:
+    call_counts, animals, markers = control.call_counts, np.flatnonzero(control.animals), control.markers
+
+    def kept() -> Iterator[np.ndarray]:
+        for span, calls in raw.dosage_blocks() if raw.dosages else raw.blocks():
+            log_progress(f"Storing the genotypes: {span.stop:,} markers", span.stop / len(markers))
+            if raw.dosages:
+                calls = np.where(np.isnan(calls), call_counts.mean[span, None], calls).take(animals, axis=1)
+            yield calls[markers[span]]
+
+    if raw.dosages:
+        writer.write_array("moments", np.column_stack(call_counts[:3])[markers].ravel(), "marker_moment")
+        return write_dosages(writer, kept(), len(animals), int(markers.sum()))
+    writer.write_array("counts", call_counts.counts[markers].ravel(), "marker_call")
+    return write_calls(writer, kept(), animals, int(markers.sum()))

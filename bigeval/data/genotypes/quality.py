@@ -1,0 +1,164 @@
+"""Quality control: first the animals, then the markers among the animals that remain."""
+
+import numpy as np
+import pyarrow as pa
+
+from bigeval.data.genotypes.call_counts import count_calls
+from bigeval.data.genotypes.pairs import FEWEST_MARKERS, Panel
+from bigeval.data.genotypes.raw import RawCalls
+from bigeval.data.genotypes.stored import QUALITY_SCHEMA
+from bigeval.data.tables.arrays import from_numpy, string_array
+from bigeval.errors import InputError, counted, some_of
+from bigeval.findings import MANY, Findings
+from bigeval.job.sections.genomic import Genomic
+
+_INFORMATIVE_MAF = 0.05
+_SLACK = 1e-12  # a rate that equals its limit passes, however it is rounded
+# A chromosome is apart if its rate of conflicts is so many times the median one's, and is too high for miscalls.
+_APART, _LEAST_RATE, _FEWEST_CONFLICTS, _MOST_PAIRS = 10, 0.02, 10, 2000
+_CALL_RATES = ("min_animal_call_rate", "min_marker_call_rate")
+_REASONS = {
+    "animal_call_rate": (
+        "animal",
+        "with no calls, or a call rate under min_animal_call_rate = {min_animal_call_rate:g}",
+    ),
+    "parent_conflict": ("animal", "with over {max_conflict_rate:.1%} of opposite homozygotes to a parent"),
+    "duplicate": ("animal", "with the same genotype as another"),
+    "marker_no_calls": ("marker", "with no calls"),
+    "marker_call_rate": ("marker", "with a call rate under min_marker_call_rate = {min_marker_call_rate:g}"),
+    "minor_allele_frequency": ("marker", "with a minor allele frequency under min_maf = {min_maf:g}"),
+}
+_ADVICE = {
+    "parent_conflict": ' The pedigree or a sample is wrong. Correct it, or set [genomic] conflicts = "drop".',
+    "duplicate": ' That is right for clones and twins. For mixed-up samples, set [genomic] duplicates = "drop".',
+}
+
+
+class QualityControl:
+    """`animals` and `markers` tell which are kept, and `call_counts` has each marker's calls among the kept animals."""
+
+    def __init__(self, raw: RawCalls, settings: Genomic, found: Findings) -> None:
+        unset = [key for key in _CALL_RATES if key not in settings.model_fields_set]
+        if raw.is_imputed and unset:
+            settings = settings.model_copy(update=dict.fromkeys(unset, 0.0))
+            found.note("genotypes-imputed", f"{raw.name} is imputed, so the default of {' and '.join(unset)} is 0.")
+        self._raw, self._settings, self._found = raw, settings, found
+        self.animals, self.markers = np.ones(len(raw.animals), bool), np.ones(len(raw.markers), bool)
+        self.call_counts = count_calls(raw, self.animals)
+        self._tables: list[pa.Table] = []
+        found.counts["genotype_qc"] = dict.fromkeys(_REASONS, 0)
+
+    def run(self, parents: list[np.ndarray]) -> pa.Table:
+        """Return the report. Each array of `parents` gives an animal's parent as a row of the file, or -1."""
+        rate = self.call_counts.call_rate
+        failed = np.flatnonzero((rate == 0) | (rate < self._settings.min_animal_call_rate - _SLACK))
+        self._flag("animal_call_rate", failed, rate[failed])
+        informative = (self._minor_frequency() >= _INFORMATIVE_MAF) & self._raw.autosomal()
+        informative &= 2 * self.call_counts.called >= len(self.animals)
+        if informative.sum() >= FEWEST_MARKERS:
+            panel = Panel(self._raw, np.flatnonzero(informative))
+            if len(apart := self._sex_linked(panel, parents)):
+                informative[apart] = False
+                panel = Panel(self._raw, np.flatnonzero(informative))
+            self._check_parents(panel, parents)
+            self._check_duplicates(panel)
+        else:
+            self._found.note(
+                "genotype-checks-skipped",
+                f"{self._raw.name}: under {FEWEST_MARKERS} informative markers, too few to look for duplicates "
+                "and parent conflicts.",
+            )
+        self._require(self.animals.sum() >= 2, "fewer than two animals", "min_animal_call_rate")
+        if not self.animals.all():
+            self.call_counts = count_calls(self._raw, self.animals)
+        self._check_markers()
+        return pa.concat_tables(self._tables) if self._tables else pa.Table.from_batches([], QUALITY_SCHEMA)
+
+    def _minor_frequency(self) -> np.ndarray:
+        frequency = self.call_counts.mean / self._raw.ploidy
+        return np.minimum(frequency, 1 - frequency).clip(0)
+
+    def _sex_linked(self, panel: Panel, parents: list[np.ndarray]) -> np.ndarray:
+        """Return the markers of chromosomes that do not pass from both parents. No number tells: in cattle, 23 is an
+        autosome. A wrong parent conflicts on all chromosomes alike."""
+        chromosomes, apart = np.array(self._raw.chromosomes or [""] * len(self.markers), object), list[str]()
+        names, own = np.unique(chromosomes[panel.markers], return_inverse=True)
+        for parent in parents if len(names) > 1 else ():
+            progeny = np.flatnonzero(self.animals & (parent >= 0) & self.animals[parent])[:_MOST_PAIRS]
+            conflicts = np.bincount(own, panel.opposites_by_marker(progeny, parent[progeny]))
+            rates = conflicts / np.bincount(own)
+            usual = np.sort(rates)[(len(rates) - 1) // 2]
+            is_apart = (conflicts >= _FEWEST_CONFLICTS) & (rates > max(_APART * usual, _LEAST_RATE * len(progeny)))
+            apart += [name for name, flag in zip(names, is_apart, strict=True) if flag and name not in apart]
+        if apart:
+            self._found.note(
+                "chromosome-sex-linked",
+                f"{self._raw.name}: the conflicts between parents and progeny lie on chromosome {some_of(apart)}, "
+                "which is taken as a sex chromosome, and left out when animals are compared. It still enters G.",
+            )
+        return np.flatnonzero(np.isin(chromosomes, apart))
+
+    def _check_parents(self, panel: Panel, parents: list[np.ndarray]) -> None:
+        worst, culprit = np.zeros(len(self.animals)), np.zeros(len(self.animals), np.int64)
+        for parent in parents:
+            progeny = np.flatnonzero(self.animals & (parent >= 0) & self.animals[parent])
+            rates = panel.opposite_rates(progeny, parent[progeny])
+            culprit[progeny] = np.where(rates > worst[progeny], parent[progeny], culprit[progeny])
+            worst[progeny] = np.maximum(worst[progeny], rates)
+        failed = np.flatnonzero(worst > self._settings.max_conflict_rate + _SLACK)
+        self._flag("parent_conflict", failed, worst[failed], culprit[failed], self._settings.conflicts == "drop")
+
+    def _check_duplicates(self, panel: Panel) -> None:
+        animals = np.flatnonzero(self.animals)
+        first = panel.look_alikes(animals)
+        later, first = animals[first != animals], first[first != animals]
+        self._flag("duplicate", later, panel.likeness(later, first), first, self._settings.duplicates == "drop")
+
+    def _check_markers(self) -> None:
+        rate, frequency = self.call_counts.called / self.animals.sum(), self._minor_frequency()
+        for reason, value, fails in (
+            ("marker_no_calls", rate, rate == 0),
+            ("marker_call_rate", rate, rate < self._settings.min_marker_call_rate - _SLACK),
+            ("minor_allele_frequency", frequency, frequency < self._settings.min_maf - _SLACK),
+        ):
+            failed = np.flatnonzero(fails & self.markers)
+            self._flag(reason, failed, value[failed])
+        varies = self.call_counts.squares > 1e-9
+        self._require((varies & self.markers).any(), "no marker that varies", "min_maf and min_marker_call_rate")
+
+    def _flag(
+        self, reason: str, rows: np.ndarray, values: np.ndarray, others: np.ndarray | None = None, drop: bool = True
+    ) -> None:
+        if not len(rows):
+            return
+        kind, wording = _REASONS[reason]
+        kept = self.animals if kind == "animal" else self.markers
+        labels = self._raw.animals if kind == "animal" else self._raw.markers["marker"].combine_chunks()
+        names = labels.take(from_numpy(rows))
+        other = pa.nulls(len(rows), pa.string()) if others is None else labels.take(from_numpy(others))
+        kinds, reasons = (string_array([word] * len(rows)) for word in (kind, reason))
+        columns = [kinds, names, reasons, from_numpy(values), other, from_numpy(np.full(len(rows), drop))]
+        self._tables.append(pa.table(columns, schema=QUALITY_SCHEMA))
+        kept[rows] = not drop
+        self._found.counts["genotype_qc"][reason] = len(rows)
+        examples = [
+            name + (f" (and {second})" if second else "")
+            for name, second in zip(names[:5].to_pylist(), other[:5].to_pylist(), strict=True)
+        ]
+        self._found.tell(
+            "genotype-qc",
+            f"{self._raw.name}: {'dropped' if drop else 'kept'} {counted(len(rows), kind)} "
+            f"{wording.format(**self._settings.model_dump())}: {some_of(examples, len(rows))}."
+            + ("" if drop else _ADVICE[reason]),
+            loudly=kind == "animal" or len(rows) > MANY * len(kept),
+        )
+
+    def _require(self, holds: bool | np.bool_, lack: str, keys: str) -> None:
+        if not holds:
+            dropped = [f"{reason} {count:,}" for reason, count in self._found.counts["genotype_qc"].items() if count]
+            raise InputError(
+                f"{self._raw.name} has {lack}"
+                + (f" after quality control ({', '.join(dropped)})" if dropped else "")
+                + f". Check the file, or lower [genomic] {keys}.",
+                code="genotypes-too-few",
+            )

@@ -1,0 +1,115 @@
+"""Brings a job's inputs into the store, unless they are there already."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from bigeval.data.genotypes.importer import GenotypeInput, import_genotypes
+from bigeval.data.ingest import first_release
+from bigeval.data.ingest.matrices import import_matrix
+from bigeval.data.ingest.pedigree import import_pedigree, pedigree_key
+from bigeval.data.ingest.records import GivenLevels, import_records, recorded_animals, records_key, serves
+from bigeval.data.ingest.sources import Input, read_options, source_of
+from bigeval.data.store.dataset import Dataset
+from bigeval.data.store.part import Part, PartWriter
+from bigeval.data.store.store import Store
+from bigeval.findings import Findings
+from bigeval.job.job import Job
+from bigeval.job.model import Model
+from bigeval.runtime.memory import release_freed_memory
+from bigeval.runtime.memory_plan import Limit
+
+log = logging.getLogger(__name__)
+
+# Raise this when new code or a new default makes the same file import differently, to renew stored imports.
+_READER_REVISION = 2
+
+
+def import_inputs(
+    job: Job, records: Input, model: Model, store: Store, budget: Limit, threads: int, found: Findings
+) -> Dataset:
+    def stored(
+        kind: str,
+        name: str,
+        key: Callable[[int], str],
+        make: Callable[[PartWriter], Part],
+        fits: Callable[[Part], bool] = bool,
+    ) -> Part:
+        def is_current(part: Part) -> bool:
+            if part.manifest["key"] == key(first_release.REVISION):
+                return first_release.was_read_as_now(kind, part)
+            return part.manifest["key"] == key(_READER_REVISION)
+
+        earlier = list(store.parts(kind))
+        part = next((part for part in earlier if fits(part) and _is_named(part, name) and is_current(part)), None)
+        if part:
+            log.info("%s is unchanged: using its earlier import.", name)
+            if kind == "pedigree" and "birth_columns" not in part.facts:
+                message = f"{name} was imported by a release that did not check dates of birth. To have them checked, "
+                found.note("earlier-import", f"{message}delete {part.url}.")
+        else:
+            log.info("Importing %s.", name)
+            with store.writing(kind, key(_READER_REVISION)) as writer:
+                part = make(writer)
+            release_freed_memory()
+        store.hold(part)
+        _drop_outdated(store, earlier, part)
+        found.publish(Findings.from_json(part.facts["findings"]))
+        return part
+
+    def matrix(name: str) -> Part:
+        source, inverse = Input.of_matrix(job, name), job.settings.relationships[name].inverse
+        return stored(
+            "matrix",
+            source.name,
+            lambda revision: source.key(revision, inverse),
+            partial(import_matrix, source, inverse),
+        )
+
+    data, settings = job.settings.data, job.settings.pedigree
+    with store.opened():
+        ancestry = genotypes = None
+        if data.pedigree is not None and model.genetic_matrices:
+            source = Input.of(job, "pedigree")
+            make = partial(import_pedigree, source, settings, budget=budget, threads=threads)
+            ancestry = stored("pedigree", source.name, partial(pedigree_key, source, settings), make)
+        if data.genotypes is not None:
+            options = read_options(job, "genotypes", job.settings.format.genotypes)
+            calls = GenotypeInput(source_of(job, "genotypes"), options, job.settings.genomic, job.origin.resolve)
+            make = partial(
+                import_genotypes,
+                calls,
+                ancestry,
+                settings,
+                budget=budget,
+                scratch=store.scratch,
+                recorded=partial(recorded_animals, records, model),
+            )
+            genotypes = stored("genotypes", calls.name, partial(calls.key, ancestry), make)
+        given = GivenLevels(ancestry, genotypes, {name: matrix(name) for name in model.related})
+        make = partial(
+            import_records, records, model, given, settings, budget=budget, scratch=store.scratch, threads=threads
+        )
+        key = partial(records_key, records, model, given)
+        observations = stored("records", records.name, key, make, lambda part: serves(part, model))
+    return Dataset(observations, ancestry, genotypes, given.matrices)
+
+
+def _is_named(part: Part, name: str) -> bool:
+    """Its findings name the file."""
+    return part.facts.get("name", Path(part.facts["source"]).name) == name
+
+
+def _drop_outdated(store: Store, earlier: list[Part], new: Part) -> None:
+    """Remove imports of a file's former content, and records coded by a pedigree that has gone.
+
+    Those that a running job reads are left to a later run.
+    """
+    if not store.is_local:
+        return
+    pedigrees = {None, *(part.manifest["key"] for part in store.parts("pedigree"))}
+    for part in earlier:
+        changed = part.facts["source"] == new.facts["source"] and part.facts["sha256"] != new.facts["sha256"]
+        if (changed or part.facts.get("pedigree") not in pedigrees) and not store.is_held(part.url):
+            store.discard(part.url)

@@ -1,0 +1,66 @@
+"""A job's input tables: how to read them, and the key under which their import is stored."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bigeval.data import tables
+from bigeval.data.store.store import content_key
+from bigeval.data.tables.sources import files_of
+from bigeval.errors import InputError
+from bigeval.findings import Findings
+from bigeval.job.job import Job
+from bigeval.job.schema import FileFormat
+
+
+@dataclass(frozen=True)
+class Input:
+    source: Any
+    options: tables.ReadOptions
+    name: str
+    checksum: str
+
+    @classmethod
+    def of(cls, job: Job, role: str) -> "Input":
+        return cls._opened(source_of(job, role), read_options(job, role, getattr(job.settings.format, role)))
+
+    @classmethod
+    def of_matrix(cls, job: Job, name: str) -> "Input":
+        section = job.settings.relationships[name]
+        source = job.table_at(("relationships", name, "file"), section.file)
+        return cls._opened(source, read_options(job, "relationships", job.settings.format.relationships))
+
+    @classmethod
+    def _opened(cls, source: Any, options: tables.ReadOptions) -> "Input":
+        return cls(source, options, tables.source_name(source, options.role), tables.fingerprint(source))
+
+    def key(self, revision: int, *settings: Any) -> str:
+        return content_key(revision, self.checksum, dataclasses.asdict(self.options), *settings)
+
+    def facts(self, found: Findings, **more: Any) -> dict[str, Any]:
+        """Describe a finished import, having made sure that it is of the content that the key stands for."""
+        if isinstance(self.source, Path) and tables.fingerprint(self.source) != self.checksum:
+            raise InputError(
+                f"{self.name} changed while it was being read. Run again when it is complete.", code="input-changed"
+            )
+        source = str(self.source.resolve()) if isinstance(self.source, Path) else self.name
+        return {"source": source, "name": self.name, "sha256": self.checksum, "findings": found.as_json(), **more}
+
+
+def read_options(job: Job, role: str, form: FileFormat) -> tables.ReadOptions:
+    given = form.model_dump()
+    given["columns"] = tuple(given["columns"]) if given["columns"] is not None else None
+    return tables.ReadOptions(role, tuple(job.settings.data.missing), **given)
+
+
+def source_of(job: Job, role: str) -> Any:
+    """Return the path or the in-memory table given for "records", "pedigree" or "genotypes"."""
+    given = getattr(job.settings.data, role)
+    source = None if given is None and role != "records" else job.table_at(("data", role), given)
+    if isinstance(source, Path) and role != "genotypes":  # those may be named without their ending
+        try:
+            files_of(source)
+        except InputError as error:
+            raise job.origin.fault(("data", role), str(error), error.code) from None
+    return source

@@ -1,0 +1,109 @@
+"""Derives a smaller dataset in the store: some of the records, with only their animals' ancestors."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from bigeval.data.store.dataset import CHUNK, Dataset
+from bigeval.data.store.part import Part, PartWriter
+from bigeval.data.store.store import Store, content_key
+from bigeval.data.tables.arrays import from_numpy
+from bigeval.errors import InputError
+from bigeval.job.factors import ANIMALS, Factor
+
+_KIND = "subset"
+
+
+@contextlib.contextmanager
+def pruned_subset(dataset: Dataset, only: Sequence[tuple[Factor, np.ndarray]], store: Store) -> Iterator[Dataset]:
+    """Yield the records that have one of the given codes in each factor. The parts are removed afterwards.
+
+    Animals get new codes, in the same order. All other levels keep theirs.
+    """
+    records, pedigree = dataset.records, dataset.pedigree
+    assert pedigree
+    animal_arrays = [name for key, name in records.facts["factors"].items() if f" in {ANIMALS} with IDs " in key]
+    needed, masks = np.zeros(dataset.level_count(ANIMALS), bool), []
+    for chunk in range(dataset.chunk_count):
+        wanted = np.all([np.isin(dataset.codes(factor, chunk), codes) for factor, codes in only], axis=0)
+        masks.append(np.packbits(wanted))
+        for name in animal_arrays:
+            codes = records.read_chunk(name, chunk)[wanted]
+            needed[codes[codes >= 0]] = True
+    if not any(mask.any() for mask in masks):
+        raise InputError("No record has all the levels asked for. Widen the subset.", code="no-records")
+    parents = {name: pedigree.read_array(name) for name in ("sire", "dam")}
+    _add_ancestors(needed[: pedigree.facts["animals"]], list(parents.values()))
+    position = np.cumsum(needed, dtype=np.int32) - 1
+
+    key = content_key(records.manifest["key"], [(factor.key, codes.tolist()) for factor, codes in only])
+    with store.writing(_KIND, key) as first, store.writing(_KIND, key) as second:
+        ancestry = _write_pedigree(pedigree, parents, needed, position, first)
+        del parents
+        smaller = Dataset(_write_records(dataset, masks, animal_arrays, needed, position, second), ancestry)
+        yield smaller  # `writing` discards the parts if this fails
+    for url in smaller.urls:
+        store.discard(url)
+
+
+def _add_ancestors(needed: np.ndarray, parents: list[np.ndarray]) -> None:
+    latest = np.flatnonzero(needed)
+    while len(latest):
+        found = np.concatenate([parent[latest] for parent in parents])
+        found = found[found >= 0]
+        latest = np.unique(found[~needed[found]])
+        needed[latest] = True
+
+
+def _recoded(codes: np.ndarray, position: np.ndarray) -> np.ndarray:
+    return np.where(codes >= 0, position.take(codes, mode="clip"), codes)
+
+
+def _kept_labels(batches: Iterable[pa.Array], kept: np.ndarray) -> Iterator[pa.Array]:
+    start = 0
+    for batch in batches:
+        yield batch.take(from_numpy(np.flatnonzero(kept[start : start + len(batch)])))
+        start += len(batch)
+
+
+def _write_pedigree(
+    pedigree: Part, parents: dict[str, np.ndarray], needed: np.ndarray, position: np.ndarray, writer: PartWriter
+) -> Part:
+    kept = needed[: pedigree.facts["animals"]]
+    writer.write_labels("animals", _kept_labels(pedigree.label_batches("animals"), kept))
+    writer.write_labels("groups", pedigree.label_batches("groups"))
+    for name in pedigree.manifest["arrays"]:
+        values = _recoded(parents[name][kept], position) if name in parents else pedigree.read_array(name)[kept]
+        writer.write_array(name, values)
+    return writer.finish(pedigree.facts | {"animals": int(kept.sum())})
+
+
+def _write_records(
+    dataset: Dataset,
+    masks: list[np.ndarray],
+    animal_arrays: list[str],
+    needed: np.ndarray,
+    position: np.ndarray,
+    writer: PartWriter,
+) -> Part:
+    records, count = dataset.records, sum(int(np.bitwise_count(mask).sum()) for mask in masks)
+    for name, array in records.manifest["arrays"].items():
+        writer.declare(name, array["dtype"], count, CHUNK, "record")
+        waiting, written = np.empty(0, array["dtype"]), 0
+        for chunk, mask in enumerate(masks):
+            values = records.read_chunk(name, chunk)
+            values = values[np.unpackbits(mask, count=len(values)).view(bool)]
+            waiting = np.concatenate([waiting, _recoded(values, position) if name in animal_arrays else values])
+            ready = len(waiting) if chunk == len(masks) - 1 else len(waiting) // CHUNK * CHUNK
+            writer.write_range(name, written, waiting[:ready])
+            waiting, written = waiting[ready:], written + ready
+    level_sets = dict(records.facts["level_sets"])
+    for level_set, stored in records.facts["level_sets"].items():
+        batches = records.label_batches(stored["labels"])
+        if level_set == ANIMALS and dataset.pedigree:
+            batches = _kept_labels(batches, needed[dataset.pedigree.facts["animals"] :])
+            level_sets[level_set] = stored | {"count": int(needed.sum())}
+        writer.write_labels(stored["labels"], batches)
+    return writer.finish(records.facts | {"level_sets": level_sets})

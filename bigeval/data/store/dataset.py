@@ -1,0 +1,69 @@
+"""Reads the imported inputs of a job."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bigeval.data.store.part import Part
+from bigeval.data.tables.arrays import string_array, to_mask
+from bigeval.job.factors import ANIMALS, Factor
+
+CHUNK = 1 << 17  # records
+
+
+def group_code(index: np.ndarray) -> np.ndarray:
+    """Group g is stored as the parent -2 - g. The function is its own inverse."""
+    return -2 - index
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The imported inputs of one job. It holds no data, only where to find them."""
+
+    records: Part
+    pedigree: Part | None
+    genotypes: Part | None = None
+    matrices: dict[str, Part] = field(default_factory=dict)  # the user's relationships, by covariance matrix
+
+    @property
+    def parts(self) -> list[Part]:
+        return [part for part in (self.pedigree, self.genotypes, *self.matrices.values(), self.records) if part]
+
+    @property
+    def urls(self) -> list[str]:
+        return [part.url for part in self.parts]
+
+    @property
+    def chunk_count(self) -> int:
+        return self.records.chunk_count("row")
+
+    @property
+    def record_count(self) -> int:
+        return self.records.manifest["arrays"]["row"]["length"]
+
+    def codes(self, factor: Factor, chunk: int) -> np.ndarray:
+        return self.records.read_chunk(self.records.facts["factors"][factor.key], chunk)
+
+    def numbers(self, column: str, chunk: int) -> np.ndarray:
+        return self.records.read_chunk(self.records.facts["numbers"][column], chunk)
+
+    def source_rows(self, chunk: int) -> np.ndarray:
+        return self.records.read_chunk("row", chunk)
+
+    def level_count(self, level_set: str) -> int:
+        return self.records.facts["level_sets"][level_set]["count"]
+
+    def label_batches(self, level_set: str) -> Iterator[pa.Array]:
+        if level_set == ANIMALS and self.pedigree:
+            yield from self.pedigree.label_batches("animals")
+        yield from self.records.label_batches(self.records.facts["level_sets"][level_set]["labels"])
+
+    def labels(self, level_set: str) -> pa.Array:
+        return pa.chunked_array(list(self.label_batches(level_set)), pa.string()).combine_chunks()
+
+    def find_level(self, level_set: str, label: str) -> int | None:
+        codes = np.flatnonzero(to_mask(pc.equal(self.labels(level_set), string_array([label])[0])))
+        return int(codes[0]) if len(codes) else None

@@ -1,1 +1,0 @@
-"""The mixed model equations and the engines that solve them."""

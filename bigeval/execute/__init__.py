@@ -1,1 +1,0 @@
-"""Threads, clusters, the memory budget and checkpoints."""

@@ -1,0 +1,92 @@
+"""Keeps the state of a long computation, so that the same command can take it up again."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigeval.data.store.part import DamagedPart, Part
+from bigeval.data.store.store import Store
+from bigeval.findings import note, warning
+
+_SHORTEST_INTERVAL = 1.0
+_WORK_PER_SAVE = 20  # so that saving takes about 5% of the time at most
+_GUESSED_BYTES_A_SECOND = 4e8
+
+
+class State(NamedTuple):
+    arrays: dict[str, np.ndarray]  # flat
+    facts: Mapping[str, Any]  # as JSON
+
+
+class Checkpoint:
+    """Checkpoints are parts of a store, and so are versioned, checksummed, and whole or absent.
+
+    `key` must cover every input of the computation. The caller holds the lock on `folder`.
+    """
+
+    def __init__(self, folder: Path, kind: str, key: str) -> None:
+        self._store, self._kind, self._key = Store(str(folder)), kind, key
+        self._saved_at = time.monotonic()
+        self._save_seconds: float | None = None
+        self._has_warned = False
+
+    def load(self, is_a_start: Callable[[Part], bool] = lambda _: False) -> State | None:
+        """The keys of the first release left inputs out. Its checkpoints can serve only where any start will do."""
+        for part in self._store.parts(self._kind):
+            is_old = "-" not in part.manifest["key"]
+            if part.manifest["key"] != self._key and not (is_old and is_a_start(part)):
+                why = "whose inputs the first release did not record in full" if is_old else "from other inputs"
+                note("earlier-work-unused", f"A checkpoint {why} is not used.").show()
+                continue
+            try:
+                return State({name: part.read_array(name) for name in part.manifest["arrays"]}, part.facts)
+            except DamagedPart:
+                warning("earlier-work-damaged", f"The checkpoint in {part.url} is damaged, and is not used.").show()
+        return None
+
+    @contextlib.contextmanager
+    def keeping(self, state: Callable[[], State], is_whole: Callable[[], bool]) -> Iterator[Callable[[], None]]:
+        """Yield what to call after each step. An interruption saves too, and so does the end of a long computation."""
+
+        def after_step() -> None:
+            if self.is_due(sum(array.nbytes for array in state().arrays.values())):
+                self.save(state())
+
+        try:
+            yield after_step
+        except BaseException:
+            if is_whole() and self.save(state()):
+                logging.getLogger(__name__).info("Saved a checkpoint. The same command resumes from it.")
+            raise
+        if self._save_seconds is not None:
+            self.save(state())
+
+    def is_due(self, size: int) -> bool:
+        cost = size / _GUESSED_BYTES_A_SECOND if self._save_seconds is None else self._save_seconds
+        return time.monotonic() - self._saved_at > max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * cost)
+
+    def save(self, state: State) -> bool:
+        """Return whether it was saved. If not, the one before it stays."""
+        started, saved = time.monotonic(), True
+        try:
+            older = list(self._store.parts(self._kind))
+            with self._store.writing(self._kind, self._key) as writer:
+                for name, values in state.arrays.items():
+                    writer.write_array(name, values)
+                writer.finish(dict(state.facts))
+            for part in older:
+                self._store.discard(part.url)
+        except OSError as error:
+            if not self._has_warned:
+                warning(
+                    "checkpoint-not-saved", f"Cannot save a checkpoint ({error}). The run goes on without it."
+                ).show()
+            self._has_warned, saved = True, False
+        self._saved_at = time.monotonic()
+        self._save_seconds = self._saved_at - started
+        return saved

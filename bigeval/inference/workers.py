@@ -1,0 +1,125 @@
+"""A problem on a Dask cluster: shards for one big solve, and whole equations on each worker for many."""
+
+import contextlib
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bigeval.errors import InputError
+from bigeval.inference.loaded import Loaded
+from bigeval.inference.needs import Allotment, declare_shards
+from bigeval.inference.runner import Task, Tasks
+from bigeval.inference.sharded import ShardedRecords, check_store
+from bigeval.inference.sharded_markers import ShardedMarkers
+from bigeval.job.schema import Solver
+from bigeval.job.variances import Variances
+from bigeval.mme.problem import Problem
+from bigeval.mme.records import Records
+from bigeval.relationship.genomic import Share
+from bigeval.runtime.cluster import Cluster
+from bigeval.runtime.memory import size_text
+from bigeval.runtime.memory_plan import Limit, total
+from bigeval.runtime.resources import Resources, Surroundings
+from bigeval.runtime.threads import Threads
+from bigeval.runtime.worker import Recipe
+
+_ALL = 1 << 60  # bytes
+
+
+class Workers:
+    def __init__(self, cluster: Cluster, resources: Resources, scratch: Path) -> None:
+        self._cluster, self._local = cluster, resources.workers
+        self._scratch = scratch if resources.workers else None
+        self._shards: list[Recipe] = []
+        self._whole: tuple[Problem, int, Recipe] | None = None
+
+    def shard(self, problem: Problem, resident: int) -> tuple[Records, Share]:
+        """Local workers share the `resident` bytes. Remote ones keep what their own limits allow."""
+        cluster, workers = self._cluster, self._cluster.workers()
+        for task in [cluster.submit(check_store, (problem.dataset.urls,), worker) for worker in workers]:
+            task.result()
+        count, threads = min(len(workers), problem.dataset.chunk_count), max(workers.values())
+        # A shard may have a chunk more than its share, but takes only what it has.
+        calls, rows = (2 * size // len(workers) for size in (problem.genotype_bytes, problem.record_bytes))
+        if self._local:
+            calls = min(problem.genotype_bytes, resident) // len(workers)
+            rows = (resident - len(workers) * calls) // count
+        least = [total(each) for each in declare_shards(problem, len(workers), threads)]
+        pairs = zip(least, (rows, calls), strict=True)
+        records, markers = self._shards = [self._recipe((problem, own), own + kept) for own, kept in pairs]
+        return ShardedRecords(cluster, records, problem), partial(ShardedMarkers, cluster, markers)
+
+    def map(
+        self, problem: Problem, task: Task, items: Sequence[Any], width: int, allotment: Allotment
+    ) -> Iterator[Any]:
+        if not (self._whole and self._whole[0].shares_data(problem) and self._whole[1] >= width):
+            self.forget_equations()
+            column, threads = allotment.per_column, max(self._cluster.workers().values())
+            useful = 2 * (problem.record_bytes + problem.genotype_bytes) + threads * (
+                allotment.per_task + width * column
+            )
+            wanted = _ALL if problem.solver.method == "direct" else allotment.per_process + 4 * useful
+            if self._local:
+                wanted = min(wanted, allotment.spare // self._local - 3 * allotment.per_task)
+            self._whole = problem, width, self._recipe((problem, allotment, width), wanted)
+        return self._cluster.map(_on_equations, (self._whole[2], problem.variances, problem.solver, task), items)
+
+    @contextlib.contextmanager
+    def opened(self, open_data: Callable[..., Any], content: Any, own: int, free: int) -> Iterator[Tasks]:
+        recipe = self._recipe((open_data, content, own), free // self._local if self._local else _ALL)
+        try:
+            yield lambda task, items: self._cluster.map(_on_opened, (recipe, task), items)
+        finally:
+            self._cluster.forget(recipe)
+
+    def forget_equations(self) -> None:
+        if self._whole:
+            self._cluster.forget(self._whole[2])
+            self._whole = None
+
+    def forget_all(self) -> None:
+        self.forget_equations()
+        while self._shards:
+            self._cluster.forget(self._shards.pop())
+
+    def _recipe(self, content: Any, wanted: int) -> Recipe:
+        return Recipe(pickle.dumps(content), wanted, self._scratch)
+
+
+def _beyond(needed: int, surroundings: Surroundings) -> int:
+    if needed > surroundings.memory:
+        raise InputError(
+            f"Each worker needs {size_text(needed - surroundings.memory)} more memory to hold a whole solve. "
+            "Raise the workers' own limit.",
+            code="memory-budget",
+        )
+    return surroundings.memory - needed
+
+
+def _load(content: tuple[Problem, Allotment, int], around: Surroundings) -> tuple[Loaded, Limit, threading.Semaphore]:
+    problem, allotment, width = content
+    check_store(problem.dataset.urls)
+    further = (width - 1) * allotment.per_column
+    allotment = allotment.sharing(_beyond(allotment.per_process + further, around), problem)
+    places = allotment._replace(spare=allotment.spare + further).tasks_at_once(around.threads, width)
+    limit = Limit(around.memory, around.memory - allotment.spare)
+    return Loaded(problem, Threads(1), allotment.resident, around.scratch), limit, threading.Semaphore(places)
+
+
+def _on_equations(recipe: Recipe, variances: Variances, solver: Solver, task: Task, item: Any) -> Any:
+    loaded, limit, places = recipe.open("equations", _load)
+    with places:
+        return task(loaded.equations(variances, solver, limit), item)
+
+
+def _open(described: tuple[Callable[..., Any], Any, int], around: Surroundings) -> Any:
+    open_data, content, own = described
+    return open_data(content, replace(around, memory=_beyond(own, around)))
+
+
+def _on_opened(recipe: Recipe, task: Task, item: Any) -> Any:
+    return task(recipe.open("data", _open), item)

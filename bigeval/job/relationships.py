@@ -1,0 +1,69 @@
+"""Checks that the pedigree, the genotypes and the user's matrices suit the model, and that each key has an effect."""
+
+from bigeval.errors import did_you_mean
+from bigeval.job.job import Job
+from bigeval.job.terms import Term, written
+
+
+def check_relationship_settings(job: Job, terms: list[Term]) -> None:
+    _check_matrices(job, terms)
+    _check_genomic(job, terms)
+    _check_pedigree(job, terms)
+
+
+def _check_matrices(job: Job, terms: list[Term]) -> None:
+    data, fault = job.settings.data, job.origin.fault
+    names = {term.matrix for term in terms if term.matrix}
+    genetic = {term.matrix for term in terms if term.is_genetic}
+    if job.settings.format.relationships.model_fields_set and not job.settings.relationships:
+        raise fault(("format", "relationships"), "the job has no [relationships]. Add one, or remove this section.")
+    for name in job.settings.relationships:
+        keys = ("relationships", name)
+        if name not in names:
+            raise fault(keys, f"no random term has this matrix.{did_you_mean(name, names)} Name one that does.")
+        if name in genetic and (data.pedigree is not None or data.genotypes is not None or len(genetic) > 1):
+            raise fault(
+                keys,
+                "a matrix for the genetic terms stands in for the pedigree and the genotypes, and those terms must "
+                'share it. Remove the others, or use it for a term such as iid(id, name="own").',
+            )
+
+
+def _check_genomic(job: Job, terms: list[Term]) -> None:
+    settings, fault = job.settings, job.origin.fault
+    tunes_to_pedigree = "tune" in settings.genomic.model_fields_set and settings.genomic.tune not in (False, "identity")
+    if settings.data.genotypes is None:
+        for keys, section in ((("genomic",), settings.genomic), (("format", "genotypes"), settings.format.genotypes)):
+            if section.model_fields_set:
+                raise fault(keys, "the job has no genotypes. Add [data] genotypes, or remove this section.")
+    elif not any(term.is_genetic for term in terms):
+        raise fault(("data", "genotypes"), "no model has a genetic term to use them. Add animal(id), or remove this.")
+    elif settings.data.pedigree is None and tunes_to_pedigree:
+        raise fault(("genomic", "tune"), "tuning needs a pedigree. Add [data] pedigree, or remove this.")
+
+
+def _check_pedigree(job: Job, terms: list[Term]) -> None:
+    settings, fault = job.settings, job.origin.fault
+    pedigree = settings.pedigree
+    if settings.data.pedigree is None:
+        for term in terms:
+            is_related = settings.data.genotypes is not None or term.matrix in settings.relationships
+            if term.is_genetic and term.kind != "sire" and not is_related:
+                raise fault(
+                    ("data", "pedigree"),
+                    f"'{term.text}' needs a pedigree or genotypes. Name the file here, "
+                    f"or write iid({written(term.columns[0])}) for unrelated animals.",
+                )
+        for keys, section in ((("pedigree",), pedigree), (("format", "pedigree"), settings.format.pedigree)):
+            if section.model_fields_set:
+                raise fault(keys, "the job has no pedigree. Add [data] pedigree, or remove this section.")
+    if pedigree.mendelian_variance and not pedigree.inbreeding:
+        raise fault(("pedigree", "inbreeding"), "this has no effect beside mendelian_variance. Remove one of them.")
+    for key, applies, needs in (
+        ("group_type", pedigree.has_groups, "groups, group_prefix or group_by"),
+        ("groups_in_records", pedigree.has_groups, "groups, group_prefix or group_by"),
+        ("group_by_parent", bool(pedigree.group_by), "group_by"),
+        ("group_variance", pedigree.group_type == "random", 'group_type = "random"'),
+    ):
+        if key in pedigree.model_fields_set and not applies:
+            raise fault(("pedigree", key), f"this has no effect without {needs}. Add that, or remove this.")

@@ -1,0 +1,135 @@
+"""Every key of the job file, with its type and default. docs/job-file.md explains them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from bigeval.job.section import Analysis, Positive, Section, Text, Texts
+from bigeval.job.sections.base import Base
+from bigeval.job.sections.connectedness import Connectedness
+from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections.index import Index
+from bigeval.job.sections.reliability import Reliability
+from bigeval.job.sections.reml import Reml
+from bigeval.job.sections.trends import Trends
+from bigeval.job.sections.validation import Validation
+
+
+class Data(Section):
+    records: Any
+    pedigree: Any = None
+    genotypes: Any = None
+    missing: Texts = []
+    id_columns: Texts = []
+
+
+class FileFormat(Section):
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    skip: Annotated[int, Field(ge=0)] | None = None
+    columns: Texts | None = None
+    sheet: str | None = None
+
+
+class Formats(Section):
+    records: FileFormat = FileFormat()
+    pedigree: FileFormat = FileFormat()
+    genotypes: FileFormat = FileFormat()
+    relationships: FileFormat = FileFormat()
+
+
+class TraitSection(Section):
+    model: str
+    column: str | None = None
+    where: dict[str, Texts] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_short_form(cls, value: Any) -> Any:
+        return {"model": value} if isinstance(value, str) else value
+
+
+class PedigreeSection(Section):
+    animal: str | None = None
+    sire: str | None = None
+    dam: str | None = None
+    kind: Literal["sire-dam", "sire-mgs"] = "sire-dam"
+    inbreeding: bool = True
+    mendelian_variance: str | None = None
+    selfing: bool = False
+    repair: bool = False
+    groups: Texts = []
+    group_prefix: Annotated[str, Field(min_length=1)] | None = None
+    group_by: Texts = []
+    group_by_parent: bool = False
+    group_type: Literal["fixed", "random"] = "fixed"
+    group_variance: Positive = 1.0
+    groups_in_records: bool = True
+
+    @property
+    def dam_share(self) -> float:
+        """The share of the third column's breeding value that an animal inherits."""
+        return 0.25 if self.kind == "sire-mgs" else 0.5
+
+    @property
+    def exact(self) -> "PedigreeSection":
+        """The same settings, with the Mendelian variances that the pedigree itself implies."""
+        return self.model_copy(update={"inbreeding": True, "mendelian_variance": None})
+
+    @property
+    def has_groups(self) -> bool:
+        return bool(self.groups or self.group_prefix or self.group_by)
+
+
+class RelationshipSection(Section):
+    file: Any
+    inverse: bool = False
+
+
+class ResidualSection(Section):
+    classes: str | None = None
+    log_linear: Texts = []
+
+
+class Solver(Section):
+    method: Literal["auto", "iterative", "direct"] = "auto"
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-8
+    max_iterations: Annotated[int, Field(ge=1)] = 5000
+    start_from: str | None = None
+
+
+class Compute(Section):
+    memory: Text | None = None
+    threads: Annotated[int, Field(ge=1)] | None = None
+    workers: Annotated[int, Field(ge=1)] | None = None
+    scheduler: str | None = None
+    store: str | None = None
+
+
+class Settings(Section):
+    data: Data
+    traits: Annotated[dict[str, TraitSection], Field(min_length=1)]
+    format: Formats = Formats()
+    weights: dict[str, str] = {}
+    variances: dict[str, Any] = {}
+    reference: dict[str, Text] = {}
+    pedigree: PedigreeSection = PedigreeSection()
+    genomic: Genomic = Genomic()
+    relationships: dict[str, RelationshipSection] = {}
+    residual: ResidualSection = ResidualSection()
+    solver: Solver = Solver()
+    compute: Compute = Compute()
+    # The analyses, in the order in which they run.
+    reml: Reml | None = None
+    base: Base | None = None
+    reliability: Reliability | None = None
+    connectedness: Connectedness | None = None
+    trends: Trends | None = None
+    index: Index | None = None
+    validation: Validation | None = None
+
+    @property
+    def analyses(self) -> dict[str, Analysis]:
+        return {name: section for name, section in self if isinstance(section, Analysis)}

@@ -1,0 +1,81 @@
+"""An incomplete Cholesky factor of D + inv(G), where D is the information in each level's own records.
+
+Animals are eliminated from the youngest to the oldest, and the fill between mates is dropped. So inv(M) r is a sweep
+up the pedigree and one down.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bigeval.kernels import pedigree as single
+from bigeval.kernels import pedigree_blocks as blocks
+from bigeval.kernels.vectors import drain
+from bigeval.mme.cross_products import declare_information
+from bigeval.mme.design import Block
+from bigeval.mme.priors import Prior
+from bigeval.runtime.memory_plan import Array
+from bigeval.runtime.threads import Threads
+from bigeval.solvers.pcg import Vectors
+
+
+def declare_factor(block: Block) -> Array:
+    """Single precision halves its memory, and it stays positive definite."""
+    shape = (2, block.rows) if block.width == block.inherited == 1 else declare_information(block).shape
+    return Array("the preconditioner", shape, np.float32)
+
+
+class PedigreePreconditioner:
+    def __init__(self, prior: Prior, information: np.ndarray) -> None:
+        self._prior, self.block = prior, prior.block
+        self._passed_up: list[np.ndarray] = []
+        if prior.is_single:
+            self._pivots, self._gains = declare_factor(self.block).zeros()
+            single.factor(prior.links, prior.precision[0, 0], information.ravel(), self._pivots, self._gains)
+        else:
+            self._roots = declare_factor(self.block).zeros()
+            blocks.factor(*prior.arguments, information, self._roots)
+
+    def precondition(self, vectors: Vectors, threads: Threads) -> np.ndarray:
+        """Replace r by inv(M) r in this block of each vector, with a sweep up and one down. Return r' inv(M) r."""
+        return np.array(threads.run([partial(self.sweep, self.block.of(vector), threads) for vector in vectors]))
+
+    def log_determinant(self) -> float:
+        """Return log|M|."""
+        prior = self._prior
+        if prior.is_single:
+            return -float(np.log(self._pivots / prior.precision[0, 0]).sum())
+        diagonal = [column * (column + 3) // 2 for column in range(self.block.width)]
+        return -2 * sum(float(np.log(self._roots[:, at], dtype=np.float64).sum()) for at in diagonal)
+
+    def sweep(self, z: np.ndarray, threads: Threads) -> float:
+        prior = self._prior
+        parents = prior.pedigree.parents if prior.pedigree else 0
+        if prior.is_single:
+            z = z.ravel()
+            up: Callable[..., float] = partial(
+                single.sweep_up, prior.links, prior.precision[0, 0], self._pivots, self._gains, z
+            )
+            down: Callable[..., None] = partial(single.sweep_down, prior.links, self._gains, z)
+        else:
+            up = partial(blocks.sweep_up, *prior.arguments, self._roots, z)
+            down = partial(blocks.sweep_down, *prior.arguments, self._roots, z)
+        # The animals without progeny are shared out. Each further thread sums what it passes up on its own.
+        pieces = threads.pieces(parents, len(z), most=1 + len(z) // max(2 * parents, 1))
+        while len(self._passed_up) < len(pieces) - 1:
+            self._passed_up.append(np.zeros_like(z[:parents]))
+        sums = [z, *self._passed_up[: len(pieces) - 1]]
+        form = sum(threads.run([partial(up, own, at.start, at.stop) for own, at in zip(sums, pieces, strict=True)]))
+        for own in sums[1:]:
+            drain(own.ravel(), z[:parents].ravel())
+        if self.block.inherited:
+            form += up(z, 0, parents)
+            down(0, parents)
+            threads.run([partial(down, at.start, at.stop) for at in threads.pieces(parents, len(z))])
+        return form
+
+    def cut_to(self, ancestors: Prior) -> None:
+        """Keep the first rows of a single effect. Their pivots already allow for the animals after them."""
+        self._prior, self.block = ancestors, ancestors.block
+        self._pivots, self._gains = self._pivots[: self.block.rows].copy(), self._gains[: self.block.rows].copy()

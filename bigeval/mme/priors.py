@@ -1,0 +1,142 @@
+"""inv(G) for each block of random effects, where Var(u) = G = K ⊗ G0."""
+
+from collections.abc import Sized
+from dataclasses import replace
+
+import numpy as np
+
+from bigeval.job.variances import Variances
+from bigeval.kernels import pedigree as single
+from bigeval.kernels import pedigree_blocks as blocks
+from bigeval.kernels.parents import Links
+from bigeval.mme.design import SPECIALISE_FROM, Block
+from bigeval.relationship.ancestry import founders
+from bigeval.relationship.given import GivenInverse
+from bigeval.relationship.marker_route import MarkerRoute
+from bigeval.relationship.pedigree import Pedigree
+from bigeval.relationship.protocol import Relationship
+from bigeval.relationship.single_step import SingleStep
+
+_WIDEST_UNROLLED = 12
+_NO_LINKS: Links = (np.empty(0, np.int32), np.empty(0, np.int32), 0.5, np.empty(0))
+
+
+class Prior:
+    """K is A for the inherited effects, and I for the others. inv(A) is applied by Henderson's (1976) rules."""
+
+    uses_threads = False  # for one product
+    carried = 0  # rows that the rounds add at the end of their vectors; see MarkerPrior
+    rounding = 0.0  # the relative error of a product, where it can exceed a usual tolerance
+
+    def __init__(self, block: Block, precision: np.ndarray, pedigree: Pedigree | None) -> None:
+        """`precision` is inv(G0)."""
+        self.block, self.precision, self.pedigree = block, precision, pedigree
+        self.links = pedigree.links if pedigree else _NO_LINKS
+        self.is_single = block.width == block.inherited == 1
+        unrolled = block.rows * block.width >= SPECIALISE_FROM and block.width <= _WIDEST_UNROLLED
+        effects, inherited = ((0,) * count if unrolled else np.empty(count) for count in (block.width, block.inherited))
+        self.arguments: tuple[Sized, Sized, Links, np.ndarray] = effects, inherited, self.links, precision
+
+    @property
+    def by_pedigree(self) -> "Prior":
+        """The nearest prior that a pedigree gives."""
+        return self
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        """Set this block of `out` to inv(G) x, and return x' inv(G) x."""
+        x, out = self.block.of(x), self.block.of(out)
+        if self.is_single:
+            return single.multiply_inverse(self.links, self.precision[0, 0], x.ravel(), out.ravel())
+        return blocks.multiply_inverse(*self.arguments, x, out)
+
+    def write_scale(self, information: np.ndarray, scale: np.ndarray) -> None:
+        """Set this block of `scale` to one over the root of the diagonal of C."""
+        related = self.pedigree.inverse_diagonal() if self.pedigree else None
+        for column, out in enumerate(self.block.of(scale).T):
+            own, prior = information[:, column * (column + 3) // 2], self.precision[column, column]
+            if related is not None and column < self.block.inherited:
+                single.unit_scale(own, prior, related, out)
+            else:
+                out[:] = (own + prior) ** -0.5
+
+    def inherit(self, rows: np.ndarray) -> None:
+        blocks.inherit(self.arguments[1], self.links, rows)
+
+    def trace_back(self, rows: np.ndarray) -> None:
+        blocks.trace_back(self.arguments[1], self.links, rows)
+
+
+class RelatedPrior(Prior):
+    """K is H, G, or a matrix of the user's."""
+
+    uses_threads = True
+
+    def __init__(self, block: Block, precision: np.ndarray, relationship: SingleStep | GivenInverse) -> None:
+        super().__init__(block, precision, None)
+        self.relationship, self.related = relationship, block.inherited or block.width
+        if isinstance(relationship, SingleStep):
+            pedigree, self.rounding = relationship.pedigree, relationship.rounding
+        else:
+            pedigree = founders(block.rows, relationship.inverse_diagonal())
+        self._by_pedigree = Prior(replace(block, markers=0, inherited=self.related), precision, pedigree)
+
+    @property
+    def by_pedigree(self) -> Prior:
+        return self._by_pedigree
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        x = self.block.of(x)
+        return self._times_precision(x, self.relationship.multiply_inverse(x[:, : self.related]), self.block.of(out))
+
+    def write_scale(self, information: np.ndarray, scale: np.ndarray) -> None:
+        """By the pedigree's diagonal: that of inv(H) can be huge, and would hide the genotyped animals' residuals."""
+        self.by_pedigree.write_scale(information[: self.by_pedigree.block.rows], scale)
+        self.marker_rows(scale)[:] = self.precision.diagonal() ** -0.5
+
+    def marker_rows(self, vector: np.ndarray) -> np.ndarray:
+        return self.block.of(vector)[self.by_pedigree.block.rows :]
+
+    def _times_precision(self, x: np.ndarray, product: np.ndarray, out: np.ndarray) -> float:
+        related = self.related
+        out[:, :related] = product @ self.precision[:related, :related]
+        out[:, related:] = x[:, related:] @ self.precision[related:, related:]
+        return float(np.vdot(x, out))
+
+
+class MarkerPrior(RelatedPrior):
+    """Needs two products with the genotypes a round, not four, if vectors carry a row for each genotyped animal.
+
+    In a direction, these rows hold Z a for its marker effects a. In a residual, they hold a t such that the markers'
+    rows still lack Z' t. Inner products of the two kinds are then unchanged, and C needs no genotypes.
+    """
+
+    def __init__(self, block: Block, precision: np.ndarray, route: MarkerRoute, size: int) -> None:
+        super().__init__(block, precision, route)
+        self.route, self._size, self.carried = route, size, len(route.genotyped) * self.related
+
+    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+        if not len(self.carried_rows(x)):
+            return super().multiply(x, out)
+        rows, related = self.block.of(x), self.related
+        product, owed = self.route.multiply_inverse_owing(rows[:, :related], self.carried_rows(x))
+        self.carried_rows(out)[:] = owed @ self.precision[:related, :related]
+        return self._times_precision(rows, product, self.block.of(out)) + float(x[self._size :] @ out[self._size :])
+
+    def settle(self, r: np.ndarray) -> None:
+        """Move what the carried rows of a residual stand for into the markers' rows."""
+        self.marker_rows(r)[:, : self.related] += self.route.markers_transposed_times(self.carried_rows(r))
+        r[self._size :] = 0.0
+
+    def carried_rows(self, vector: np.ndarray) -> np.ndarray:
+        return vector[self._size :].reshape(-1, self.related)
+
+
+def prior_of(block: Block, variances: Variances, relationship: Relationship | None, size: int) -> Prior:
+    """`size` is that of all equations."""
+    precision = block.prior(variances)
+    if isinstance(relationship, MarkerRoute):
+        return MarkerPrior(block, precision, relationship, size)
+    if isinstance(relationship, SingleStep | GivenInverse):
+        return RelatedPrior(block, precision, relationship)
+    assert relationship is None or isinstance(relationship, Pedigree)
+    return Prior(block, precision, relationship)

@@ -1,0 +1,106 @@
+"""Everything that defines the equations of a job."""
+
+from dataclasses import dataclass, replace
+
+from bigeval.data.genotypes.dosages import open_markers
+from bigeval.data.genotypes.markers import Markers
+from bigeval.data.genotypes.stored import calls_bytes
+from bigeval.data.store.dataset import Dataset
+from bigeval.job.model import Model
+from bigeval.job.schema import PedigreeSection, Settings, Solver
+from bigeval.job.sections.genomic import Genomic
+from bigeval.job.variances import Variances
+from bigeval.mme.chunks import declare_records
+from bigeval.mme.constraint import Constraint, choose_constraint
+from bigeval.mme.design import Block, Design, build_design
+from bigeval.mme.fingerprint import fingerprint, of_settings
+from bigeval.mme.statistics import Statistics
+from bigeval.relationship.genomic import Share, load_single_step
+from bigeval.relationship.given import load_given
+from bigeval.relationship.pedigree import Pedigree, load_pedigree, used_groups
+from bigeval.relationship.protocol import Relationship
+from bigeval.runtime.threads import Threads
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Small enough to send to a worker: the data stay in the store."""
+
+    dataset: Dataset
+    design: Design
+    constraint: Constraint
+    variances: Variances
+    pedigree_settings: PedigreeSection
+    solver: Solver
+    genomic: Genomic  # with its route chosen
+    job: str  # the fingerprint of its keys
+
+    @property
+    def fingerprint(self) -> str:
+        """Differs whenever the equations, or the meaning of a place in their vectors, might."""
+        return fingerprint(self)
+
+    def shares_data(self, other: "Problem") -> bool:
+        """Tell whether two problems differ at most in their variances and solver."""
+        return self.design is other.design and self.constraint is other.constraint
+
+    def with_method(self, method: str) -> "Problem":
+        """Return the same problem for the "direct" or the "iterative" engine."""
+        return replace(self, solver=self.solver.model_copy(update={"method": method}))
+
+    def load_pedigree(self) -> Pedigree | None:
+        return load_pedigree(self.dataset, self.pedigree_settings) if self.design.animal_block else None
+
+    def open_markers(self, threads: Threads | None = None, memory: int = 0) -> Markers:
+        assert self.dataset.genotypes
+        return open_markers(self.dataset.genotypes, self.genomic.scale, threads or Threads(), memory)
+
+    def load_relationships(
+        self, threads: Threads, resident: int, share: Share | None = None
+    ) -> list[Relationship | None]:
+        """Return the structure of each block, or None for independent levels. Genotypes may keep `resident` bytes."""
+
+        def load(block: Block) -> Relationship | None:
+            if part := self.dataset.matrices.get(block.matrices[0]):
+                return load_given(part)
+            pedigree = self.load_pedigree() if block.inherited else None
+            if not (pedigree and self.dataset.genotypes):
+                return pedigree
+            markers = self.open_markers(threads, resident)
+            return load_single_step(self.dataset, pedigree, self.pedigree_settings, self.genomic, markers, share)
+
+        return [load(block) for block in self.design.blocks]
+
+    @property
+    def has_fixed_groups(self) -> bool:
+        return bool(self.design.group_labels) and self.pedigree_settings.group_type == "fixed"
+
+    @property
+    def record_bytes(self) -> int:
+        return declare_records(self.design, self.dataset.record_count).nbytes
+
+    @property
+    def genotype_bytes(self) -> int:
+        """Of the calls that every round reads. The dense route reads them twice in all."""
+        block, genotypes = self.design.animal_block, self.dataset.genotypes
+        return calls_bytes(genotypes) if genotypes and block and block.markers else 0
+
+    @property
+    def has_only_pedigree(self) -> bool:
+        return not (self.dataset.genotypes or self.dataset.matrices)
+
+    @property
+    def dense_rows(self) -> int:
+        """The size of the largest dense part of an inverse relationship matrix."""
+        sizes = [part.facts["levels"] for part in self.dataset.matrices.values() if not part.facts["inverse"]]
+        return max([*sizes, self.dataset.genotypes.facts["animals"] if self.dataset.genotypes else 0])
+
+
+def build_problem(
+    dataset: Dataset, model: Model, statistics: Statistics, settings: Settings, genomic: Genomic
+) -> Problem:
+    """The variances are left for the caller to fill in."""
+    markers = dataset.genotypes.facts["markers"] + 1 if dataset.genotypes and genomic.method == "markers" else 0
+    design = build_design(dataset, model, statistics, used_groups(dataset), markers)
+    constraint = choose_constraint(dataset, design, statistics)
+    return Problem(dataset, design, constraint, {}, settings.pedigree, settings.solver, genomic, of_settings(settings))

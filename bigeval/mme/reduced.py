@@ -1,0 +1,168 @@
+"""The reduced animal model (Quaas and Pollak 1980), for one trait with one record an animal.
+
+Most animals have no progeny. Here they are absorbed along with the fixed effects, so that the rounds work on the
+parents alone. The equations, their right-hand sides and their solutions are still those of all animals.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from bigeval.kernels import reduced as kernels
+from bigeval.mme.chunks import Chunk
+from bigeval.mme.cross_products import OwnInformation, SlotPair, lower_triangle, slot_pairs, sum_over_records
+from bigeval.mme.design import NONE, SPECIALISE_FROM, Design, Effect, effect_table
+from bigeval.mme.equations import Equations
+from bigeval.mme.preconditioners import BlockPreconditioner
+from bigeval.mme.priors import Prior
+from bigeval.mme.records import Pass
+from bigeval.solvers.pcg import Vectors
+
+_MOST_CLASSES = 16
+
+
+def can_reduce(design: Design) -> bool:
+    effects = design.random
+    is_plain = len(design.means) == len(effects) == 1 and effects[0].term.is_genetic and effects[0].covariate == NONE
+    is_plain = is_plain and not design.model.traits[0].residual_terms
+    is_large = design.size >= SPECIALISE_FROM
+    has_classes = 0 < sum(map(_is_class, design.fixed)) <= _MOST_CLASSES
+    return is_plain and is_large and design.has_single_records and has_classes
+
+
+def _is_class(effect: Effect) -> bool:
+    return effect.covariate == NONE and effect.stride == 1
+
+
+def _of_parents(prior: Prior) -> Prior:
+    assert prior.pedigree
+    rows, pedigree, block = prior.pedigree.parents, prior.pedigree, prior.block
+    ancestors = replace(
+        pedigree, sire=pedigree.sire[:rows], dam=pedigree.dam[:rows], precision=pedigree.precision[:rows]
+    )
+    effect = replace(block.effects[0], levels=rows - block.groups)
+    return Prior(replace(block, effects=(effect,)), prior.precision, ancestors)
+
+
+def _of(chunk: Chunk, slot: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the records' animals, and their root weights if they have any."""
+    return chunk.levels[slot], chunk.root_weights[0] if len(chunk.root_weights) else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ReducedPass(Pass):
+    kernel: Callable[[Chunk, np.ndarray, np.ndarray], float]
+    written: slice
+
+    def apply(self, chunk: Chunk, x: np.ndarray, out: np.ndarray) -> float:
+        return self.kernel(chunk, x, out)
+
+    def writes(self, level_ranges: np.ndarray) -> list[slice]:
+        return [self.written]
+
+
+class ReducedEquations(Equations):
+    """`priors` and `fixed` describe the reduced equations, whose fixed effects have the same dependencies."""
+
+    def _sum_records(self, own: list[OwnInformation]) -> tuple[scipy.sparse.csc_array, np.ndarray]:
+        self._whole = block = self.priors[0]
+        assert block.pedigree
+        pedigree, slot, inverse = block.pedigree, self.design.random[0].slot, self.residual.inverses.item()
+        self._family = kernels.Family(*pedigree.links, block.precision.item(), pedigree.parents, pedigree.groups)
+
+        def reduced(chunk: Chunk) -> Chunk:
+            root_weights = np.empty((1, chunk.levels.shape[1]))
+            kernels.reduced_weights(self._family, *_of(chunk, slot), inverse, root_weights[0])
+            return chunk._replace(root_weights=root_weights)
+
+        diagonal = [SlotPair([(effect, effect)]) for effect in self.design.fixed]
+        pairs = slot_pairs(self.design, self.design.fixed)
+        passes: tuple[tuple[Sequence, Iterator[Chunk]], ...] = (
+            (pairs, map(reduced, self.records.chunks())),
+            ([*own, *diagonal], self.records.chunks()),
+        )
+        self.threads.run(
+            [partial(sum_over_records, sums, chunks, self.residual.inverses, self.threads) for sums, chunks in passes]
+        )
+        self._information = own[0].table.flatten()
+        return lower_triangle(pairs, self.fixed_size), lower_triangle(diagonal, self.fixed_size).diagonal()
+
+    def _block_preconditioner(self, is_needed: bool) -> BlockPreconditioner:
+        preconditioner = super()._block_preconditioner(is_needed)
+        self.priors = [_of_parents(self._whole)]
+        preconditioner.blocks[0].cut_to(self.priors[0])
+        self._absorb_progeny()
+        return preconditioner
+
+    def _absorb_progeny(self) -> None:
+        first, fixed, random = self.fixed_size, effect_table(self.design.fixed), effect_table(self.design.random)
+        classes = [effect for effect in self.design.fixed if _is_class(effect)]
+        others = fixed[[not _is_class(effect) for effect in self.design.fixed]] if len(classes) < len(fixed) else None
+        self.active = first + self._family.parents
+        family, slot, inverse = self._family, self.design.random[0].slot, self.residual.inverses.item()
+
+        def fixed_of(chunk: Chunk, vector: np.ndarray) -> kernels.Fixed:
+            levels = tuple(chunk.levels_of(effect.slot) for effect in classes)
+            stretches = tuple(vector[effect.start :] for effect in classes)
+            return kernels.Fixed(levels, stretches, chunk.levels, chunk.covariates, vector)
+
+        def to_fixed(family: kernels.Family, chunk: Chunk, x: np.ndarray, out: np.ndarray) -> float:
+            return kernels.to_fixed(family, *_of(chunk, slot), inverse, others, x[first:], fixed_of(chunk, out))
+
+        def to_parents(chunk: Chunk, x: np.ndarray, out: np.ndarray) -> float:
+            return kernels.to_parents(
+                family, *_of(chunk, slot), inverse, others, fixed_of(chunk, x), x[first:], out[first:]
+            )
+
+        # Where every animal counts as a parent, nothing is absorbed.
+        self._random_to_fixed, self._animals_to_fixed = (
+            _ReducedPass(random, fixed, self.residual, kernel=partial(to_fixed, each), written=slice(0, first))
+            for each in (family, family._replace(parents=self.size - first))
+        )
+        self._all_to_random = _ReducedPass(
+            fixed, random, self.residual, kernel=to_parents, written=slice(first, self.active)
+        )
+
+    def absorbed_log_determinant(self) -> float:
+        family = self._family
+        pivots = self._information[family.parents :] + family.prior * family.precision[family.parents :]
+        return super().absorbed_log_determinant() + float(np.log(pivots).sum())
+
+    def begin(self, bs: Vectors, xs: Vectors, rs: Vectors) -> None:
+        first, absorb = self.fixed_size, partial(kernels.absorb_progeny, self._family, self._information)
+        self.threads.run([partial(absorb, b[first:], x[first:], r[first:]) for b, x, r in zip(bs, xs, rs, strict=True)])
+        self.records.product(self._animals_to_fixed, xs, rs)
+        self._solve_fixed(xs, rs, bs)
+        self.records.product(self._all_to_random, xs, rs)
+        self._subtract_from(bs, rs, first, self.active)
+
+    def complete(self, bs: Vectors, xs: Vectors, scratch: Vectors) -> None:
+        for vector in scratch:
+            vector[:] = 0.0
+        self.records.product(self._fixed_to_random, xs, scratch)
+        self._solve_progeny(bs, scratch, xs)
+
+    def residuals(self, bs: Vectors, xs: Vectors, rs: Vectors) -> None:
+        for r in rs:
+            r[:] = 0.0
+        self._solve_progeny(bs, rs, xs)
+        self.records.product(self._animals_to_fixed, xs, rs)
+        self._solve_fixed(xs, rs, bs)
+        self.records.product(self._fixed_to_random, xs, rs)
+        self._solve_progeny(bs, rs, xs)
+        self.threads.run([partial(self._whole.multiply, x, r) for x, r in zip(xs, rs, strict=True)])
+        self._finish_residuals(bs, xs, rs)
+
+    def _solve_progeny(self, bs: Vectors, fixed_parts: Vectors, xs: Vectors) -> None:
+        first, solve = self.fixed_size, partial(kernels.solve_progeny, self._family, self._information)
+        pieces = self.threads.pieces(self._family.parents, self.size - first)
+        self.threads.run(
+            [
+                partial(solve, b[first:], fixed[first:], x[first:], at.start, at.stop)
+                for b, fixed, x in zip(bs, fixed_parts, xs, strict=True)
+                for at in pieces
+            ]
+        )

@@ -1,0 +1,58 @@
+"""Adds what every part declares into one memory plan, and allots the rest of the budget."""
+
+from bigeval.analyses.study import Study
+from bigeval.data.memory import declare_import
+from bigeval.inference.needs import Allotment, Needs, declare_messages, declare_shards
+from bigeval.mme.memory import declare_equations
+from bigeval.mme.problem import Problem
+from bigeval.runtime.memory import MB, PROGRAM_BYTES, WORKER_BYTES
+from bigeval.runtime.memory_plan import Array, Limit, MemoryPlan, allowance, total
+from bigeval.runtime.resources import Resources
+
+_DASK_BYTES = 50 * MB  # the scheduler and client, and Python's helper for spawned processes
+
+
+def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict[str, Allotment]]:
+    """`needs` has the stages in their order. A job that does not fit is refused here."""
+    problem, runner, resources = study.problem, study.runner, study.runner.resources
+    program, shards = _declare_processes(problem, resources)
+    limit = Limit(resources.memory, total(program))
+    is_analysed = bool(study.job.settings.analyses) or "from" in study.job.settings.variances
+    equations = declare_equations(problem, resources.threads, limit, is_analysed=is_analysed)
+    stages, kept, allotments = {"import": [program[0], *declare_import(problem.dataset)]}, list[Array](), {}
+    for name, own in needs.items():
+        solving = [*own.per_process, *equations.peak([*own.per_task, *own.per_column])]
+        stages[name] = [*program, *shards, *kept, *own.held, *own.kept, *solving]
+        allotments[name] = Allotment(
+            total(solving), total(own.per_task), total([*equations.further, *own.per_column]), 0, 0
+        )
+        kept += own.kept
+    stages["write"] = [*program, *kept, *(array for own in needs.values() for array in own.writing)]
+
+    factors = dict.fromkeys(needs, 0)
+    for name, own in needs.items():
+        if own.inverted or problem.solver.method == "direct":
+            # Only an ordering tells the size of a factor. It is kept for the run.
+            resident = max(0, min(problem.record_bytes, (resources.memory - max(map(total, stages.values()))) // 20))
+            runner.allotment = allotments[name]._replace(resident=resident)
+            ordering = Limit(resources.memory, total(stages[name]) + resident)
+            factor = runner.loaded(own.inverted or problem).ordered(ordering).declare(inverse=own.inverted is not None)
+            stages[name].append(factor)
+            factors[name] = factor.nbytes
+    plan = MemoryPlan(resources.memory, stages)
+    plan.require()
+    # The records stay resident from stage to stage, so they get only what every stage can spare.
+    free = {name: resources.memory - total(stages[name]) for name in needs}
+    resident = allotments["solve"].sharing(min(free.values()), problem).resident
+    spare = {name: free[name] - resident + factors[name] for name in needs}
+    return plan, {name: allotments[name]._replace(resident=resident, spare=spare[name]) for name in needs}
+
+
+def _declare_processes(problem: Problem, resources: Resources) -> tuple[list[Array], list[Array]]:
+    """Return the programs on this machine, and what a cluster adds to a solve."""
+    program, workers = [allowance("the program", PROGRAM_BYTES)], resources.workers
+    if not resources.uses_cluster:
+        return program, []
+    shards = declare_shards(problem, workers, max(1, resources.threads // workers)) if workers else ()
+    program.append(allowance("the cluster", _DASK_BYTES + workers * WORKER_BYTES))
+    return program, [declare_messages(problem.design.size), *(array * workers for part in shards for array in part)]

@@ -1,0 +1,51 @@
+"""What an analysis returns. `pipeline/publish.py` alone turns it into tables and the summary."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from bigeval.job.variances import Variances
+
+
+class Table(NamedTuple):
+    schema: pa.Schema
+    batches: Iterable[pa.RecordBatch]  # a generator runs after the equations have been freed
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "Table":
+        return cls(table.schema, table.to_batches())
+
+
+class GeneticBase(NamedTuple):
+    animals: np.ndarray  # a flag for each
+    means: np.ndarray  # taken from the breeding values: one for each inherited effect, on the scale of the solutions
+
+
+@dataclass(frozen=True)
+class Result:
+    summary: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)  # by name without ending
+    files: dict[str, Callable[[Path], None]] = field(default_factory=dict)  # a function that writes each
+    # Further columns of the two main tables, in the users' units, laid out as a solution. NaN is written as empty.
+    animal_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    effect_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    converged: bool = True  # an analysis that clears this also gives the warning not-converged
+    # For the stages that follow.
+    variances: Variances | None = None
+    base: GeneticBase | None = None
+
+    def __or__(self, later: "Result") -> "Result":
+        return Result(
+            self.summary | later.summary,
+            self.tables | later.tables,
+            self.files | later.files,
+            self.animal_columns | later.animal_columns,
+            self.effect_columns | later.effect_columns,
+            self.converged and later.converged,
+            later.variances or self.variances,
+            later.base or self.base,
+        )
