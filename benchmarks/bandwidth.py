@@ -22,8 +22,8 @@ AMPLE = 1 << 40
 def passes(job, count):
     """Return each pass's work and its bytes."""
     loaded = loaded_job(job, count)
-    records, (pedigree,), threads = loaded.records, loaded.relationships, Threads(count)
-    equations = Equations(loaded.problem, records, [pedigree], threads)
+    records, threads = loaded.records, Threads(count)
+    equations = Equations(loaded.problem, records, loaded.relationships, threads)
     size, (prior,) = equations.size, equations.priors
     x, r, p, q = np.random.default_rng(1).random((4, size))
     source, target = np.ones((2, 50_000_000))
@@ -38,8 +38,8 @@ def passes(job, count):
         "The machine: y = x + a y": (by_pieces(partial(vectors.turn, 0.5), target, source), 3 * source.nbytes),
         "Vector updates": (by_pieces(partial(vectors.step, 1e-3), x, r, p, q, equations.scale), 60 * size),
         "Records": (partial(records.product, everything, [x], [q]), levels + 24 * size),
-        "Inverse of A": (partial(block.multiply, x, q), pedigree.nbytes + 16 * size),
-        "Preconditioner": (partial(block.precondition, [p], threads), (32 + 28) * size),
+        "Inverse of A": (partial(prior.multiply, x, q), 32 * size),
+        "Preconditioner": (partial(equations.by_blocks, [p]), (32 + 28) * size),
     }
 
 

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import operator
+import re
 import shutil
 import subprocess
 import sys
@@ -80,6 +81,14 @@ def measured_run(job, *flags):
     if process.returncode:
         raise SystemExit(f"the run ended with status {process.returncode}")
     return json.loads((out / "summary.json").read_text()), time.perf_counter() - started, peak
+
+
+def needed_memory(job, *flags):
+    """Return the amount that `check` names, and its plan."""
+    done = subprocess.run([sys.executable, "-m", "bigeval", "check", job, *flags], capture_output=True, text=True)
+    if not (plan := re.search(r"Memory needed: (\S+),.*?\[memory-needed\]", done.stdout, re.DOTALL)):
+        raise SystemExit(done.stdout + done.stderr)
+    return plan[1], plan[0]
 
 
 def edited_job(job, name, edit):

@@ -4,18 +4,14 @@ Streamed records come from a scratch file, which the system caches where the mac
 """
 
 import argparse
-import re
 import shutil
-import subprocess
-import sys
 
 import numpy as np
-from common import best_of, describe_run, equations_of, loaded_job, measured_run, population
+from common import best_of, describe_run, equations_of, loaded_job, measured_run, needed_memory, population
 
 from bigeval.runtime.memory import parse_size
 
 AMPLE = 1 << 40
-SHAPES = [{}, {"traits": 3, "missing": 0.3, "groups": True}, {"maternal": True, "records": 3}]
 
 
 def from_csv(job, memory):
@@ -40,11 +36,6 @@ def ten_times(job):
     return folder / "job.toml"
 
 
-def needed(job):
-    printed = subprocess.run([sys.executable, "-m", "bigeval", "check", job], capture_output=True, text=True)
-    return re.search(r"Memory needed: (\S+),", printed.stdout)[1]
-
-
 def streaming(job):
     seconds, answers = [], []
     for resident in (AMPLE, 0):
@@ -59,7 +50,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--animals", type=int, default=10_000_000)
     parser.add_argument("--memory", default="2GB")
-    parser.add_argument("--parts", nargs="+", default=["budget", "tenfold", "streaming", "check"])
+    parser.add_argument("--parts", nargs="+", default=["budget", "tenfold", "streaming"])
     arguments = parser.parse_args()
     job = population(arguments.animals)
 
@@ -67,17 +58,12 @@ def main():
         print(f"Peak over budget: {from_csv(job, arguments.memory) / parse_size(arguments.memory):.2f}")
     if "tenfold" in arguments.parts:
         # A larger budget is filled with resident records, so only the least one shows what the records need.
-        least = needed(job)
+        least, _ = needed_memory(job)
         few, many = from_csv(job, least), from_csv(ten_times(job), least)
         print(f"Ten times the records: {many / few:.2f} of the peak, {many / parse_size(least):.2f} of the budget")
     if "streaming" in arguments.parts:
         streaming(job)
         streaming(population(arguments.animals // 10, records=10))
-    if "check" in arguments.parts:
-        for shape in SHAPES:
-            shaped = population(arguments.animals // 5, **shape)
-            least = needed(shaped)
-            print(f"{shape}: predicted over peak {parse_size(least) / from_csv(shaped, least):.2f}")
 
 
 if __name__ == "__main__":

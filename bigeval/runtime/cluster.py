@@ -32,6 +32,8 @@ _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20
 _WAIT_SECONDS = 900
 _ATTEMPTS = 3
+# Stretches of a vector travel with their tasks by design, and Dask would keep the last thousand messages as a log.
+_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1TB", "distributed.admin.low-level-log-length": 0}
 
 
 def _entry_point() -> Callable[..., Any]:
@@ -162,8 +164,7 @@ class Task:
 @contextlib.contextmanager
 def open_cluster(resources: Resources) -> Iterator[Cluster]:
     with contextlib.ExitStack() as stack:
-        # Stretches of the solution vector travel with their tasks by design.
-        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+        stack.enter_context(dask.config.set(_SETTINGS))
         client = resources.client
         if resources.workers:
             with _interrupts_held_back():

@@ -1,5 +1,7 @@
 """[connectedness] as its user meets it: faults, warnings, an earlier run and an interrupted one."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -52,7 +54,7 @@ def test_traits_that_have_no_connectedness_are_named():
 def test_unconverged_solves_mark_the_run():
     results = bigeval.run(populations(1, 6, 8, 2) | {"solver": {"method": "iterative", "max_iterations": 1}})
     assert not results.converged
-    assert any(warning.startswith("NOT CONVERGED: some solves for [conn") for warning in results.summary["warnings"])
+    assert any(re.match(r"NOT CONVERGED: \d+ solves for \[conn", warning) for warning in results.summary["warnings"])
 
 
 @pytest.mark.parametrize("table_format", ["parquet", "csv"])

@@ -55,7 +55,7 @@ def undisturbed(tmp_path_factory):
 def interrupt(job):
     """Stop a run as Ctrl-C would, and return its checkpoint."""
     with on_message("Round 12:", lambda: signal.default_int_handler(signal.SIGINT, None)):
-        assert "Saved a checkpoint of round 12" in command("run", job, status=1)
+        assert "Saved a checkpoint." in command("run", job, status=1)
     (saved,) = (job.parent / "results/.bigeval/checkpoints").glob("solve-*")
     return saved
 
