@@ -20,7 +20,8 @@ from bigeval.data.genotypes.plink import write_plink
 from bigeval.data.store.part import PartWriter
 from bigeval.data.tables import ReadOptions
 from bigeval.job.schema import PedigreeSection
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
+from bigeval.kernels.packed import unpack
 from bigeval.runtime.memory import default_budget
 from bigeval.runtime.threads import Threads
 
@@ -58,7 +59,9 @@ def products(bed, threads):
     markers = opened(bed, "vanraden", threads)
     random = np.random.default_rng(2)
     for dtype, columns, peer, least in ((np.float64, (), "dgemv", 4.0), (np.float32, (32,), "sgemm", 1 / 1.5)):
-        z = markers.rows(dtype=dtype)
+        z = np.empty((markers.animal_count, markers.marker_count), dtype, order="F")
+        for start, words, values in markers._blocks(range(markers.chunk_count)):
+            unpack(words, values, np.arange(len(z)), z.T[start : start + len(values)])
         for name, product, matrix in (("Z A", markers.times, z), ("Z' V", markers.transposed_times, z.T)):
             given = random.normal(size=(matrix.shape[1], *columns)).astype(dtype)
             with threadpool_limits(1):

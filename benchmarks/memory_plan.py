@@ -11,7 +11,7 @@ from bigeval.runtime.memory import MB, parse_size
 SECTIONS = {
     "sampled reliabilities": "[reliability]\nsamples = 20\n",
     "exact reliabilities": '[reliability]\nmethod = "exact"\n',
-    "sampled connectedness": '[connectedness]\ngroup = "herd:year"\nmethod = "monte-carlo"\nsamples = 10\nconfirm = 4\n',
+    "sampled connectedness": '[connectedness]\ngroup = "herd:year"\nmethod = "monte-carlo"\nsamples = 10\nconfirm = 4',
     "exact connectedness": '[connectedness]\ngroup = "herd"\n',
     "sampled REML": '[reml]\nmethod = "monte-carlo"\nsamples = 4\ntolerance = 1e3\n',
     "exact REML": '[reml]\nmethod = "exact"\ntolerance = 1e3\n',
@@ -43,7 +43,7 @@ def shape(rng, scale):
 def job_of(flags, names):
     job = population(**flags)
     last = (job.parent / "pedigree.csv").read_text().rsplit("\n", 2)[1].split(",")
-    text = "".join(SECTIONS[name] for name in names).replace("CANDIDATE", last[0])
+    text = "".join(SECTIONS[name] + "\n" for name in names).replace("CANDIDATE", last[0])
     year = int(next(cell for cell in last[3:] if re.fullmatch(r"\d{4}", cell)))
     text = text.replace("LAST", str(year)).replace("BEFORE", str(year - 2))
     return edited_job(job, "sweep", lambda own: f"{own}\n{text}")

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bigeval.commands import Flags
 from bigeval.job.job import load_job
 from bigeval.pipeline.places import choose_store, results_folder
 from bigeval.pipeline.run import run_job
@@ -41,7 +42,7 @@ def run(
     A solve that does not converge gives a RuntimeWarning, and results whose `converged` is false.
     """
     loaded = load_job(job)
-    flags = {"memory": memory, "threads": threads, "workers": workers, "scheduler": scheduler, "store": store}
+    flags: Flags = {"memory": memory, "threads": threads, "workers": workers, "scheduler": scheduler, "store": store}
     resources = resolve_resources(loaded, flags, client)
     kept = out is not None or loaded.origin.path is not None
     with contextlib.ExitStack() as stack:

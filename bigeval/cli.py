@@ -4,15 +4,13 @@ import logging
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import click
 
-from bigeval.analyses.reml.command import compare
 from bigeval.blupf90.command import blupf90
-from bigeval.commands import NOT_CONVERGED, PATH, command, compute_options
+from bigeval.commands import NOT_CONVERGED, PATH, Flags, command, compute_options
 from bigeval.errors import counted
-from bigeval.pipeline.predict_command import predict
 from bigeval.version import __version__
 
 log = logging.getLogger(__name__)
@@ -39,7 +37,7 @@ def main() -> None:
     help="Of the tables.",
 )
 @click.option("--quiet", is_flag=True, help="Print only warnings and errors.")
-def run(job: Path, out: Path | None, table_format: str, quiet: bool, **compute: Any) -> None:
+def run(job: Path, out: Path | None, table_format: str, quiet: bool, **compute: Unpack[Flags]) -> None:
     """Import the inputs if they changed, solve, and write the results."""
     with command(quiet=quiet):
         _run(job, out, table_format, compute)
@@ -48,7 +46,7 @@ def run(job: Path, out: Path | None, table_format: str, quiet: bool, **compute: 
 @main.command()
 @click.argument("job", type=PATH)
 @compute_options
-def check(job: Path, **compute: Any) -> None:
+def check(job: Path, **compute: Unpack[Flags]) -> None:
     """Validate a job and its data, and print counts, repairs and the memory needed."""
     with command(findings_to_stdout=True), tempfile.TemporaryDirectory(prefix="bigeval-") as fallback:
         from bigeval.job.job import load_job
@@ -104,12 +102,48 @@ def simulate(out: Path, **described: Any) -> None:
         log.info("Done. To evaluate it: bigeval run %s", write_population(population, out))
 
 
+@main.command()
+@click.argument("results", type=PATH)
+@click.argument("genotypes", type=PATH)
+@click.option(
+    "--out", type=PATH, metavar="FILE", default="predictions.parquet", show_default=True, help="Parquet, or .csv."
+)
+@click.option(
+    "--coding", type=click.Choice(["0/1/2", "-1/0/1", "0/1"]), help="Of a marker table. [default: as its numbers show]"
+)
+@click.option("--missing", multiple=True, metavar="CODE", help="A further code for a missing call.")
+@click.option("--dosage-tolerance", type=click.FloatRange(0, 0.5), help="Round dosages within it. [default: none]")
+@click.option("--id-column", metavar="NAME", help="The column of the animals' IDs. [default: detected]")
+@click.option("--vcf-field", type=click.Choice(["GT", "DS"]), help="Calls or dosages. [default: GT if there is one]")
+def predict(results: Path, genotypes: Path, out: Path, missing: tuple[str, ...], **keys: Any) -> None:
+    """Predict newly genotyped animals from the marker effects in a results folder."""
+    with command():
+        from bigeval.job.sections import Genomic
+        from bigeval.pipeline.predict import write_predictions
+
+        given = {key: value for key, value in (keys | {"missing": list(missing) or None}).items() if value is not None}
+        write_predictions(results, genotypes, Genomic.model_validate(given), out)
+
+
+@main.command()
+@click.argument("one", type=PATH)
+@click.argument("other", type=PATH)
+def compare(one: Path, other: Path) -> None:
+    """Test two nested REML fits, given their results folders."""
+    with command():
+        from bigeval.analyses.reml.compare import likelihood_ratio_test
+
+        test = likelihood_ratio_test(one, other)
+    sampled = f" (sampling error {test.mc_se:.2g})" if test.mc_se else ""
+    click.echo(f"Likelihood ratio statistic: {test.statistic:.4f}{sampled}")
+    click.echo(f"Degrees of freedom: {test.degrees_of_freedom}")
+    click.echo(f"p-value: {test.p_value:.4g}" + " (allowing for the boundary at zero)" * test.on_boundary)
+
+
 main.add_command(blupf90)
-main.add_command(compare)
-main.add_command(predict)
 
 
-def _run(job: Path, out: Path | None, table_format: str, compute: dict[str, Any]) -> None:
+def _run(job: Path, out: Path | None, table_format: str, compute: Flags) -> None:
     from bigeval.job.job import load_job
     from bigeval.pipeline.places import choose_store, results_folder
     from bigeval.pipeline.run import run_job

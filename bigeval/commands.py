@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import click
 
@@ -20,6 +20,16 @@ PATH = click.Path(path_type=Path)
 
 
 _STOPPED = "Stopped. Run the same command to go on."
+
+
+class Flags(TypedDict, total=False):
+    """As the user gave them. None is not given."""
+
+    memory: str | None
+    threads: int | None
+    workers: int | None
+    scheduler: str | None
+    store: str | os.PathLike[str] | None
 
 
 class _Signals:

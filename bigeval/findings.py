@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from bigeval.summary import FindingsSummary
+
 log = logging.getLogger(__name__)
 
 MANY = 0.1  # the share above which a routine count becomes a warning
@@ -68,14 +70,14 @@ class Findings:
         self.extend(sorted(found.items, key=lambda each: each.level == "warning"))
         self.counts |= found.counts
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> FindingsSummary:
         listed = [each._asdict() for each in self.items]
         return {"findings": listed, "warnings": self.warnings, "notes": self.notes, "counts": self.counts}
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Findings":
+    def from_json(cls, stored: FindingsSummary) -> "Findings":
         if "findings" in stored:
-            return cls([Finding(**each) for each in stored["findings"]], stored["counts"])
+            return cls([Finding._make(map(each.get, Finding._fields)) for each in stored["findings"]], stored["counts"])
         # The first release stored messages without codes.
         notes = [note("earlier-import", message) for message in stored["notes"]]
         return cls(notes + [warning("earlier-import", message) for message in stored["warnings"]], stored["counts"])

@@ -28,8 +28,8 @@ UNRELATED = {"data.pedigree": None, "traits.y": "herd", "variances.genetic": Non
 MENTIONS = [
     "no model has animal(), maternal() or sire()",
     "has no animal() or sire() effect to predict. Leave",
-    'no effect with method = "exact". Remove one',
-    "no effect with samples = 0. Remove one",
+    'with method = "exact"',
+    "with samples = 0",
     'without lambda = "cv"',
     "is not defined with maternal() effects",
     "needs one genetic matrix, with one animal()",

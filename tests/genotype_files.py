@@ -9,7 +9,7 @@ from bigeval.data.genotypes.importer import GenotypeInput, import_genotypes
 from bigeval.data.store.part import PartWriter
 from bigeval.data.tables import ReadOptions
 from bigeval.job.schema import PedigreeSection
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.threads import Threads
 
@@ -58,3 +58,7 @@ def dense_z(copies, scale="vanraden"):
         return centred / np.sqrt(2 * np.sum(mean / 2 * (1 - mean / 2)))
     deviation = centred.std(axis=0, ddof=1)
     return centred / np.where(deviation > 0, deviation, 1) / np.sqrt(np.sum(deviation > 0))
+
+
+def z_of(markers):
+    return markers.times(np.eye(markers.marker_count))

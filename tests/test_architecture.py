@@ -8,7 +8,19 @@ import bigeval
 
 PACKAGE = Path(bigeval.__file__).parent
 DOCUMENTED = re.findall(r"^\| `(\w+)` \|", (PACKAGE.parent / "docs" / "architecture.md").read_text("utf-8"), re.M)
-LAYERS = ["version", "errors", "findings", "terminal", "commands", *DOCUMENTED, "api", "cli", "__init__", "__main__"]
+LAYERS = [
+    "version",
+    "errors",
+    "summary",
+    "findings",
+    "terminal",
+    "commands",
+    *DOCUMENTED,
+    "api",
+    "cli",
+    "__init__",
+    "__main__",
+]
 
 
 def imports_of(file):

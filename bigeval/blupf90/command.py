@@ -2,11 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import click
 
-from bigeval.commands import NOT_CONVERGED, PATH, command, compute_options
+from bigeval.commands import NOT_CONVERGED, PATH, Flags, command, compute_options
 from bigeval.errors import InputError
 
 
@@ -16,7 +16,7 @@ from bigeval.errors import InputError
 @click.option("--to-toml", is_flag=True, help="Write the equivalent job, and solve nothing.")
 @compute_options
 @click.option("--quiet", is_flag=True, help="Print no progress or notes.")
-def blupf90(file: Path | None, reml: bool, to_toml: bool, quiet: bool, **compute: Any) -> None:
+def blupf90(file: Path | None, reml: bool, to_toml: bool, quiet: bool, **compute: Unpack[Flags]) -> None:
     """Run a BLUPF90 or RENUMF90 parameter file in the current folder.
 
     Without FILE, its name is read from standard input.

@@ -1,13 +1,14 @@
 """The course and result of REML, in the words that scripts look for in AIREMLF90's log."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bigeval.blupf90.translate import Translation
 from bigeval.job.variances import SLOPES
+from bigeval.summary import Summary
 
 _LOG_2_PI = math.log(2 * math.pi)
 
@@ -33,7 +34,7 @@ def _correlations(matrix: np.ndarray) -> np.ndarray:
 
 
 class RemlLog:
-    def __init__(self, translation: Translation, summary: dict[str, Any]) -> None:
+    def __init__(self, translation: Translation, summary: Summary) -> None:
         self._translation, self._summary, self._reml = translation, summary, summary["reml"]
         self._groups = sorted(translation.rows.keys() - {"residual"}, key=translation.effects_of)
         # BLUPF90 counts the fixed levels that are declared, not their rank, and drops the fraction.
@@ -65,7 +66,7 @@ class RemlLog:
         yield self._likelihood(self._summary["minus_2_log_l"])
         yield ""
         yield "Final Estimates" + ("" if self._reml["converged"] else " (NOT CONVERGED)")
-        variances, errors = self._summary["variances"], self._summary["variance_se"]
+        variances, errors = self._summary["variances"], self._summary["variance_se"] or {}
         for name in self._groups:
             yield f" Genetic variance(s) for effect {self._translation.effects_of(name)[0]:2d}"
             yield from _rows(self._matrix(variances, name))
@@ -112,7 +113,7 @@ class RemlLog:
         for (trait, at), value in np.ndenumerate(self._coefficients(np.log(matrix.diagonal()), variances[SLOPES]).T):
             yield f"{trait + 1:12d} -th trait:{at + 1:12d} -th coefficient = {value:.15g}"
 
-    def _coefficients(self, intercepts: np.ndarray, slopes: list[list[float]]) -> np.ndarray:
+    def _coefficients(self, intercepts: np.ndarray, slopes: Sequence[Sequence[float | None]]) -> np.ndarray:
         """Return those of the log residual variance, coefficient by trait."""
         return np.vstack([intercepts, np.array(slopes, float).T])[
             int(not self._translation.request.has_residual_intercept) :

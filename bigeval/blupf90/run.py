@@ -2,7 +2,6 @@
 
 import logging
 from pathlib import Path
-from typing import Any
 
 from bigeval.blupf90.fields import replacing
 from bigeval.blupf90.instructions import is_for_renumf90, parse_instructions
@@ -15,6 +14,7 @@ from bigeval.blupf90.renumber import renumber
 from bigeval.blupf90.solutions import Solutions, add_standard_errors
 from bigeval.blupf90.text import read_lines
 from bigeval.blupf90.translate import Translation
+from bigeval.commands import Flags
 from bigeval.data.store.lock import exclusive
 from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import InputError
@@ -25,6 +25,7 @@ from bigeval.pipeline.run import run_job
 from bigeval.runtime import memory
 from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.resources import Resources, resolve_resources
+from bigeval.summary import Summary
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ _REML_LOG = Path("airemlf90.log")
 _BYTES_PER_EQUATION = 32  # a solution, its PEV, inbreeding and flags
 
 
-def run_parameter_file(file: Path, reml: bool, flags: dict[str, Any]) -> dict[str, Any]:
+def run_parameter_file(file: Path, reml: bool, flags: Flags) -> Summary:
     """Write BLUPF90's files to the current folder, and return the job's summary."""
     resources = _resources(flags)
     with exclusive(_made(WORK) / "lock", "this folder"):
@@ -60,7 +61,7 @@ def run_parameter_file(file: Path, reml: bool, flags: dict[str, Any]) -> dict[st
     return summary
 
 
-def convert_parameter_file(file: Path, reml: bool, flags: dict[str, Any]) -> str:
+def convert_parameter_file(file: Path, reml: bool, flags: Flags) -> str:
     """Write the job to the current folder, with its tables in a folder beside it, and return its text."""
     resources, job = _resources(flags), Path(f"{file.stem}.toml")
     if job.is_file() and job.stat().st_size:
@@ -78,7 +79,7 @@ def convert_parameter_file(file: Path, reml: bool, flags: dict[str, Any]) -> str
     return text
 
 
-def _resources(flags: dict[str, Any]) -> Resources:
+def _resources(flags: Flags) -> Resources:
     """A parameter file has no [compute] section, so the flags are laid over a job without one."""
     return resolve_resources(load_job({"data": {"records": ""}, "traits": {"any": "1"}}), flags)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +15,7 @@ from bigeval.blupf90.terms import Term, trait_name
 from bigeval.blupf90.translate import Translation
 from bigeval.data.tables.arrays import from_numpy, to_floats
 from bigeval.results.result import Result
+from bigeval.summary import Summary
 
 Key = tuple[str, int, str]  # a result's term, coefficient and trait
 
@@ -30,7 +30,7 @@ def add_standard_errors(result: Result) -> Result:
 class Solutions:
     """Each effect has a matrix, level by trait. A level that nothing informs has 0, as in BLUPF90."""
 
-    def __init__(self, translation: Translation, results: Path, summary: dict[str, Any]) -> None:
+    def __init__(self, translation: Translation, results: Path, summary: Summary) -> None:
         self.parameters = parameters = translation.parameters
         self.ids = OriginalIds(parameters)
         shapes = {owner: (owner.levels, len(parameters.traits)) for owner in parameters.owners}

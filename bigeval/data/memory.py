@@ -28,7 +28,7 @@ def require_labels(limit: Limit, labels: int, text_bytes: int, *, with_parents: 
 def declare_genotypes(animals: int, markers: int) -> list[Array]:
     """The panel for comparing animals, and the labels."""
     panel = Array("quality control of genotypes", (animals, min(markers, PANEL_MARKERS) // 4 + 250), np.uint8)
-    return [declare_batches(animals * markers // 8), panel, allowance("IDs and levels", 200 * markers)]
+    return [declare_batches(animals * markers // 32), panel, allowance("IDs and levels", 200 * markers)]
 
 
 def declare_import(dataset: Dataset) -> list[Array]:
@@ -38,5 +38,6 @@ def declare_import(dataset: Dataset) -> list[Array]:
     if part := dataset.pedigree:
         steps.append(declare_labels(part.facts["animals"], part.facts["text_bytes"], with_parents=True))
     if part := dataset.genotypes:
-        steps.append(declare_genotypes(part.facts["animals"], part.facts["markers"]))
+        read = part.facts["findings"]["counts"]
+        steps.append(declare_genotypes(read["genotypes_read"], read["markers_read"]))
     return max(steps, key=total)

@@ -78,7 +78,7 @@ class Checkpoint:
             with self._store.writing(self._kind, self._key) as writer:
                 for name, values in state.arrays.items():
                     writer.write_array(name, values)
-                writer.finish(dict(state.facts))
+                writer.finish(state.facts)
             for part in older:
                 self._store.discard(part.url)
         except OSError as error:

@@ -13,8 +13,7 @@ from bigeval.errors import InputError
 from bigeval.inference.loaded import Loaded
 from bigeval.inference.needs import Allotment, declare_shards
 from bigeval.inference.runner import Task, Tasks
-from bigeval.inference.sharded import ShardedRecords, check_store
-from bigeval.inference.sharded_markers import ShardedMarkers
+from bigeval.inference.sharded import ShardedMarkers, ShardedRecords, check_store
 from bigeval.job.schema import Solver
 from bigeval.job.variances import Variances
 from bigeval.mme.problem import Problem

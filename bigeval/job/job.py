@@ -66,6 +66,13 @@ class Job:
     settings: Settings
     origin: Origin
 
+    def refuse_idle(self, section: str, *rules: tuple[str, object, str]) -> None:
+        """Each rule has some keys, whether they have an effect, and if not, why."""
+        for keys, applies, why in rules:
+            for key in keys.split():
+                if key in getattr(self.settings, section).model_fields_set and not applies:
+                    raise self.origin.fault((section, key), f"this has no effect {why}. Change that, or remove this.")
+
     def table_at(self, keys: Sequence[str], given: Any) -> Any:
         if isinstance(given, str | os.PathLike) and os.fspath(given):
             return self.origin.resolve(given)

@@ -57,13 +57,10 @@ def _check_pedigree(job: Job, terms: list[Term]) -> None:
         for keys, section in ((("pedigree",), pedigree), (("format", "pedigree"), settings.format.pedigree)):
             if section.model_fields_set:
                 raise fault(keys, "the job has no pedigree. Add [data] pedigree, or remove this section.")
-    if pedigree.mendelian_variance and not pedigree.inbreeding:
-        raise fault(("pedigree", "inbreeding"), "this has no effect beside mendelian_variance. Remove one of them.")
-    for key, applies, needs in (
-        ("group_type", pedigree.has_groups, "groups, group_prefix or group_by"),
-        ("groups_in_records", pedigree.has_groups, "groups, group_prefix or group_by"),
-        ("group_by_parent", bool(pedigree.group_by), "group_by"),
-        ("group_variance", pedigree.group_type == "random", 'group_type = "random"'),
-    ):
-        if key in pedigree.model_fields_set and not applies:
-            raise fault(("pedigree", key), f"this has no effect without {needs}. Add that, or remove this.")
+    job.refuse_idle(
+        "pedigree",
+        ("inbreeding", pedigree.inbreeding or not pedigree.mendelian_variance, "beside mendelian_variance"),
+        ("group_type groups_in_records", pedigree.has_groups, "without groups, group_prefix or group_by"),
+        ("group_by_parent", pedigree.group_by, "without group_by"),
+        ("group_variance", pedigree.group_type == "random", 'without group_type = "random"'),
+    )

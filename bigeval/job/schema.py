@@ -4,15 +4,21 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from bigeval.job.section import Analysis, Positive, Section, Text, Texts
-from bigeval.job.sections.base import Base
-from bigeval.job.sections.connectedness import Connectedness
-from bigeval.job.sections.genomic import Genomic
-from bigeval.job.sections.index import Index
-from bigeval.job.sections.reliability import Reliability
-from bigeval.job.sections.reml import Reml
-from bigeval.job.sections.trends import Trends
-from bigeval.job.sections.validation import Validation
+from bigeval.job.sections import (
+    Analysis,
+    Base,
+    Connectedness,
+    Genomic,
+    Index,
+    Positive,
+    Reliability,
+    Reml,
+    Section,
+    Text,
+    Texts,
+    Trends,
+    Validation,
+)
 
 
 class Data(Section):

@@ -8,6 +8,7 @@ import numpy as np
 from bigeval.errors import InputError, did_you_mean, some_of
 from bigeval.job.job import Job
 from bigeval.job.model import Model
+from bigeval.summary import Summary
 
 Variances = dict[str, np.ndarray]
 
@@ -36,7 +37,7 @@ def variance_labels(model: Model, classes: Sequence[str]) -> dict[str, list[str]
 
 
 def read_variances(
-    job: Job, model: Model, classes: Sequence[str] | None = None, earlier: dict[str, Any] | None = None
+    job: Job, model: Model, classes: Sequence[str] | None = None, earlier: Summary | None = None
 ) -> Variances:
     """Return a checked matrix for each name in the model. One given in the job wins over the `earlier` summary.
 

@@ -6,13 +6,8 @@ the inverse Z. The `core` of Z follows them. Dense matrices are indexed [column,
 
 import numpy as np
 
-from bigeval.kernels.jit import inline, kernel
-
-
-@inline
-def _span(start: int, end: int) -> range:
-    """Unsigned indices spare the test for negative ones."""
-    return range(np.uint64(start), np.uint64(end))
+from bigeval.kernels.indexing import span
+from bigeval.kernels.jit import kernel
 
 
 @kernel
@@ -60,7 +55,7 @@ def sweep_back(
             begin, end = starts[column], starts[column + 1]
             reciprocal = 1.0 / values[begin]
             total = 0.0
-            for at in _span(begin + 1, end):
+            for at in span(begin + 1, end):
                 total += inverse[at] * values[at]
                 inverse[at] *= -reciprocal
             inverse[begin] = (1.0 + total) * reciprocal * reciprocal
@@ -68,7 +63,7 @@ def sweep_back(
         if target < 0:
             continue
         if column < core_start:
-            for at in _span(starts[column], starts[column + 1]):
+            for at in span(starts[column], starts[column + 1]):
                 spread[rows[at]] = inverse[at]
         else:
             for row in range(column, len(spread)):
@@ -77,7 +72,7 @@ def sweep_back(
             begin = cursor[target]
             multiplier = values[begin]
             total = multiplier * spread[column]
-            for at in _span(begin + 1, starts[target + 1]):
+            for at in span(begin + 1, starts[target + 1]):
                 element = spread[rows[at]]
                 total += element * values[at]
                 inverse[at] += element * multiplier
@@ -109,12 +104,12 @@ def gather_strip(
     for column in range(len(strip)):
         source = np.int64(strip_rows[column])
         if source >= core_start:
-            for row in _span(column, len(strip_rows)):
+            for row in span(column, len(strip_rows)):
                 strip[column, row] = core[source - core_start, np.uint64(strip_rows[row] - core_start)]
         else:
-            for row in _span(column, len(strip_rows)):
+            for row in span(column, len(strip_rows)):
                 strip[column, row] = 0.0
-            for at in _span(starts[source], starts[source + 1]):
+            for at in span(starts[source], starts[source + 1]):
                 if place[rows[at]] >= 0:
                     strip[column, place[rows[at]] - top] = inverse[at]
         for row in range(column):

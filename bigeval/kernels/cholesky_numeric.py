@@ -6,6 +6,7 @@ Dense matrices are indexed [column, row].
 
 import numpy as np
 
+from bigeval.kernels.indexing import span
 from bigeval.kernels.jit import inline, kernel
 
 # Updates are summed in batches. Added one by one, millions of them would leave a dependent pivot with
@@ -16,12 +17,6 @@ _BATCH = 1024
 _BLAS_FLOP = 0.04
 _SCATTERED_ENTRY = 2.0
 _CALLS = 100_000.0
-
-
-@inline
-def _span(start: int, end: int) -> range:
-    """Unsigned indices spare the test for negative ones."""
-    return range(np.uint64(start), np.uint64(end))
 
 
 @kernel
@@ -51,7 +46,7 @@ def pull_updates(
             for _ in range(_BATCH):
                 begin, end = cursor[source], starts[source + 1]
                 multiplier = values[begin]
-                for at in _span(begin, end):
+                for at in span(begin, end):
                     sums[rows[at]] += multiplier * values[at]
                 following = next_in_queue[source]
                 if begin + 1 < end:
@@ -62,7 +57,7 @@ def pull_updates(
                 if source < 0:
                     break
             if column < core_start:
-                for at in _span(starts[column], starts[column + 1]):
+                for at in span(starts[column], starts[column + 1]):
                     values[at] -= sums[rows[at]]
                     sums[rows[at]] = 0.0
             else:
@@ -83,7 +78,7 @@ def pull_updates(
             dropped[column] = True
             values[begin] = 1.0
             multiplier = 0.0
-        for at in _span(begin + 1, end):
+        for at in span(begin + 1, end):
             values[at] *= multiplier
 
 
@@ -117,13 +112,13 @@ def find_front(
             if count < shortest:
                 break
             taller = height
-            for at in _span(starts[last], starts[last + 1]):
+            for at in span(starts[last], starts[last + 1]):
                 taller += place[rows[at]] < 0
             # A column joins unless it adds more than scattering its own update would cost.
             added = _front_cost(last - first + 1, taller) - _front_cost(last - first, height)
             if taller > len(front_rows) or (last > first and added > 0.5 * _SCATTERED_ENTRY * count * count):
                 break
-            for at in _span(starts[last], starts[last + 1]):
+            for at in span(starts[last], starts[last + 1]):
                 if place[rows[at]] < 0:
                     place[rows[at]] = height
                     front_rows[height] = rows[at]
@@ -150,7 +145,7 @@ def copy_front(
 ) -> None:
     """Copy the columns from `first` on into a front, or back from it. `place` maps rows to the front's."""
     for column in range(len(front)):
-        for at in _span(starts[first + column], starts[first + column + 1]):
+        for at in span(starts[first + column], starts[first + column + 1]):
             if inward:
                 front[column, place[rows[at]]] = values[at]
             else:
@@ -176,9 +171,9 @@ def push_update(
     for column in range(len(strip)):
         target = np.int64(strip_rows[column])
         if target >= core_start:
-            for row in _span(column, len(strip_rows)):
+            for row in span(column, len(strip_rows)):
                 core[target - core_start, np.uint64(strip_rows[row] - core_start)] -= strip[column, row]
         else:
-            for at in _span(starts[target], starts[target + 1]):
+            for at in span(starts[target], starts[target + 1]):
                 if place[rows[at]] >= 0:
                     values[at] -= strip[column, place[rows[at]] - top]

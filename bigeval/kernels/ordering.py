@@ -7,13 +7,13 @@ merge into one, whose weight counts them; a weight of 0 marks one that is merged
 
 import numpy as np
 
+from bigeval.kernels.indexing import span
 from bigeval.kernels.jit import inline, kernel
 
 
 @inline
-def _span(start: int, length: int) -> range:
-    """Unsigned indices spare the test for negative ones."""
-    return range(np.uint64(start), np.uint64(start + length))
+def _run(start: int, length: int) -> range:
+    return span(start, start + length)
 
 
 @inline
@@ -109,7 +109,7 @@ def minimum_degree(
                 outside[element] = 0
             else:
                 source, count = start[pivot] + part, length[pivot] - part
-            for at in _span(source, count):
+            for at in _run(source, count):
                 variable = lists[at]
                 if weight[variable] > 0:
                     clique += weight[variable]
@@ -122,7 +122,7 @@ def minimum_degree(
         for member in range(first, free):
             variable = lists[member]
             inside = -weight[variable]
-            for at in _span(start[variable], element_count[variable]):
+            for at in _run(start[variable], element_count[variable]):
                 element = lists[at]
                 known = outside[element]
                 if known > 0:
@@ -135,7 +135,7 @@ def minimum_degree(
             end = begin
             external = 0
             checksum = 0
-            for at in _span(begin, element_count[variable]):
+            for at in _run(begin, element_count[variable]):
                 element = lists[at]
                 beyond = outside[element] - base
                 if beyond > 0:
@@ -147,7 +147,7 @@ def minimum_degree(
                     outside[element] = 0  # absorbed, aggressively if it was not the pivot's
             middle = end
             count = length[variable] - element_count[variable]
-            for at in _span(begin + element_count[variable], count):
+            for at in _run(begin + element_count[variable], count):
                 other = lists[at]
                 if weight[other] > 0:
                     external += weight[other]
@@ -183,7 +183,7 @@ def minimum_degree(
             while keeper >= 0 and next_in_bucket[keeper] >= 0:
                 comparison += 1
                 count = length[keeper]
-                for at in _span(start[keeper], count):
+                for at in _run(start[keeper], count):
                     seen[lists[at]] = comparison
                 previous = keeper
                 twin = next_in_bucket[keeper]

@@ -8,7 +8,7 @@ from bigeval.data.genotypes.stored import calls_bytes
 from bigeval.data.store.dataset import Dataset
 from bigeval.job.model import Model
 from bigeval.job.schema import PedigreeSection, Settings, Solver
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 from bigeval.job.variances import Variances
 from bigeval.mme.chunks import declare_records
 from bigeval.mme.constraint import Constraint, choose_constraint

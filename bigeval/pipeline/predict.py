@@ -17,7 +17,8 @@ from bigeval.data.tables import ReadOptions
 from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import InputError, counted
 from bigeval.findings import Findings
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
+from bigeval.results.reader import read_table
 from bigeval.results.summary_file import read_summary
 from bigeval.results.tables import write_table
 
@@ -66,12 +67,7 @@ def _marker_effects(results: Path, files: list[str]) -> pa.Table:
     if name is None:
         raise InputError(f"{results} has no marker effects. Run its job with [data] genotypes.", code="earlier-results")
     try:
-        if name.endswith(".csv"):
-            conversion = pyarrow.csv.ConvertOptions(column_types=MARKER_COLUMNS)
-            table = pyarrow.csv.read_csv(results / name, convert_options=conversion)
-        else:
-            table = pq.ParquetFile(results / name).read()
-        table = table.select(MARKER_COLUMNS.names).cast(MARKER_COLUMNS)
+        table = read_table(results / name, {field.name: field.type for field in MARKER_COLUMNS})
     except (OSError, KeyError, pa.ArrowException) as error:
         raise InputError(f"Cannot read {results / name}: {error}. Run its job again.", code="earlier-results") from None
     if not len(table):

@@ -1,20 +1,20 @@
 """Writes the results of a finished study."""
 
 import logging
-from typing import Any
 
 from bigeval.analyses.study import Study
-from bigeval.report import write_report
+from bigeval.report.write import write_report
 from bigeval.results import tables
 from bigeval.results.folder import ResultsFolder
 from bigeval.results.result import Result
 from bigeval.results.summary import build_summary, describe_stages, write_summary
 from bigeval.runtime.threads import ahead
+from bigeval.summary import Summary
 
 log = logging.getLogger(__name__)
 
 
-def publish(study: Study, result: Result, folder: ResultsFolder, table_format: str) -> dict[str, Any]:
+def publish(study: Study, result: Result, folder: ResultsFolder, table_format: str) -> Summary:
     problem, stages = study.problem, study.runner.stages
     solved = tables.Solved(problem.dataset, problem.design, study.statistics, study.estimability, study.x, result)
     contents = {f"{name}.{table_format}": table for name, table in (tables.main_tables(solved) | result.tables).items()}
@@ -26,7 +26,7 @@ def publish(study: Study, result: Result, folder: ResultsFolder, table_format: s
             for name, write in result.files.items():
                 write(staging / name)
         summary = build_summary(problem, result, study.found, stages, [*contents, *result.files, "report.html"])
-        summary["job"] = study.job.origin.path and study.job.origin.path.name
+        summary["job"] = study.job.origin.path.name if study.job.origin.path else None
         with stages.measure("write"):
             write_report(staging, summary)
         summary |= describe_stages(stages)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
 import threadpoolctl
@@ -22,7 +22,7 @@ from bigeval.inference.runner import Runner
 from bigeval.job.job import Job
 from bigeval.pipeline import marker_results, solve
 from bigeval.pipeline.examine import examine
-from bigeval.pipeline.inputs import input_files
+from bigeval.pipeline.places import input_files
 from bigeval.pipeline.plan import plan_memory
 from bigeval.pipeline.prepare import prepare
 from bigeval.pipeline.publish import publish
@@ -32,6 +32,7 @@ from bigeval.results.result import Result
 from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.resources import Resources
 from bigeval.runtime.stages import Stages
+from bigeval.summary import Summary
 
 Returned = TypeVar("Returned")
 
@@ -52,10 +53,10 @@ def run_job(
     store: Store,
     table_format: str,
     finish: Callable[[Result], Result] = lambda result: result,
-) -> dict[str, Any]:
+) -> Summary:
     """Write the results to an opened folder, and return the summary."""
 
-    def run(found: Findings) -> dict[str, Any]:
+    def run(found: Findings) -> Summary:
         with opened_study(job, resources, store, found, folder) as (study, stages):
             result = Result()
             for name in list(stages):

@@ -29,7 +29,10 @@ def check(study: Study) -> None:
 
 def declare(study: Study, request: None) -> Needs:
     design = study.problem.design
-    writing = [declare_batches(design.size), Array("inbreeding", (design.blocks[0].rows if design.blocks else 0,))]
+    writing = [
+        declare_batches(design.size) * 0.5,
+        Array("inbreeding", (design.blocks[0].rows if design.blocks else 0,)),
+    ]
     return Needs(kept=[Array("the solutions", (design.size,))], writing=writing)
 
 

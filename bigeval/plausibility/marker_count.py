@@ -27,7 +27,7 @@ def report_too_few_markers(problem: Problem, relationship: Relationship | None, 
     if count >= _ALWAYS_ENOUGH or animals < max(_SAMPLE, count / 2 if problem.dataset.pedigree else 2 * count):
         return
     markers, rows = problem.open_markers(), np.sort(np.random.default_rng(0).choice(animals, _SAMPLE, replace=False))
-    departures = markers.gram(rows, rows)
+    departures = markers.gram(rows)
     for batch in column_batches(_SAMPLE, relationship.ancestry.rows):
         units = (np.arange(animals)[:, None] == rows[batch]).astype(np.float64)
         departures[:, batch] -= relationship.ancestry.times(units)[rows]

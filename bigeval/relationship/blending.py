@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 
 from bigeval.errors import InputError
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 from bigeval.relationship.single_step import LEAST_BLEND
 
 

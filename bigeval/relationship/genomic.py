@@ -14,7 +14,7 @@ from bigeval.errors import InputError
 from bigeval.job.factors import ANIMALS
 from bigeval.job.job import Job
 from bigeval.job.schema import PedigreeSection
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.blending import Blend, Means, choose_blend
 from bigeval.relationship.dense import DenseRoute, add_operator, inverse_from_root, lower_root, solve_with_root

@@ -9,7 +9,9 @@ from bigeval.data.tables.arrays import from_numpy, to_floats
 from bigeval.report import charts
 from bigeval.report.distribution import Distribution
 from bigeval.report.page import Bar, Figure, Section, Table, effect_name, first_of, label, number
-from bigeval.report.run import CODED, NUMBER, TEXT, Run
+from bigeval.report.run import Run
+from bigeval.results.reader import CODED, NUMBER, TEXT
+from bigeval.summary import BaseSummary
 
 _TOP, _MOST_EFFECTS = 10, 60
 _COLUMNS = {
@@ -63,7 +65,7 @@ class Animals:
     def section(self) -> Section | None:
         if not self._effects:
             return None
-        run, base = self._run, self._run.summary.get("base") or {}
+        run, base = self._run, self._run.summary.get("base") or BaseSummary(animals=None, effects=[])
         keys = sorted(self._effects, key=lambda key: (*key[:2], run.traits.index(key[2])))
         lead = "An estimated breeding value (EBV) is in the unit of its trait, and progeny inherit half of it. "
         if base.get("animals"):

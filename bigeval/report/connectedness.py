@@ -12,7 +12,8 @@ from bigeval.data.tables.arrays import from_numpy, to_floats, to_mask
 from bigeval.errors import counted
 from bigeval.report import charts
 from bigeval.report.page import NO_VALUE, Figure, Section, Table, effect_name, first_of, label, number
-from bigeval.report.run import FLAG, NUMBER, TEXT, Run
+from bigeval.report.run import Run
+from bigeval.results.reader import FLAG, NUMBER, TEXT
 
 _MOST_MAPS, _MOST_CELLS, _MOST_NAMES, _MOST_LISTED, _FEW = 4, 300, 36, 25, 8
 _GROUPS = {"group": TEXT, "records": NUMBER, "cluster": NUMBER, "poorly_connected": FLAG, "mean_r": NUMBER}

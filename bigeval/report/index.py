@@ -10,7 +10,8 @@ from bigeval.data.tables.arrays import string_array, to_floats, to_mask
 from bigeval.report import charts
 from bigeval.report.charts import BLUE, GREEN, ORANGE
 from bigeval.report.page import Bar, Figure, Section, Table, first_of, label, number, with_error
-from bigeval.report.run import FLAG, NUMBER, TEXT, Run
+from bigeval.report.run import Run
+from bigeval.results.reader import FLAG, NUMBER, TEXT
 
 _MOST_TRAITS, _MOST_DOTS, _MOST_STEPS, _CANDIDATES_DRAWN, _LINKS_DRAWN = 6, 2000, 5000, 3, 60
 _SOURCES = {"cv": ("Cross-validation", GREEN), "test": ("Test sets", BLUE)}

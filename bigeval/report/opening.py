@@ -8,6 +8,7 @@ from bigeval.errors import counted, some_of
 from bigeval.report.page import duration, label
 from bigeval.report.run import Run
 from bigeval.runtime.memory import size_text
+from bigeval.summary import Summary
 
 _MOST_MESSAGES, _LONGEST_MESSAGE = 200, 1500
 _REPAIRS = {
@@ -74,7 +75,7 @@ def messages(texts: list[str], codes: list[str] | None = None) -> list[str]:
     return shown + [f"summary.json has {len(texts) - len(shown):,} more."] * (len(texts) > len(shown))
 
 
-def _detail(summary: Mapping[str, Any]) -> str:
+def _detail(summary: Summary) -> str:
     residual = summary["residual"]
     solved = residual is not None and residual <= summary["tolerance"]
     text = f"The equations were {'' if solved else 'not '}solved in {counted(summary['iterations'], 'round')}."

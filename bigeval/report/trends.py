@@ -8,7 +8,9 @@ import numpy as np
 from bigeval.report import charts
 from bigeval.report.charts import BLUE, GREEN, GREY, ORANGE, PURPLE
 from bigeval.report.page import Figure, Section, Table, effect_name, first_of, label, number, with_error
-from bigeval.report.run import NUMBER, TEXT, Run
+from bigeval.report.run import Run
+from bigeval.results.reader import NUMBER, TEXT
+from bigeval.summary import TrendsSummary
 
 _MOST_TRAITS, _MOST_ROWS = 20, 200_000
 _GENETIC = {"genetic": ("Direct", GREEN), "maternal": ("Maternal", PURPLE)}
@@ -38,7 +40,7 @@ def trends_section(run: Run) -> Section | None:
     return section
 
 
-def _figures(columns: dict[str, np.ndarray], slopes: dict[str, Any], summary: dict[str, Any]) -> list[Figure]:
+def _figures(columns: dict[str, np.ndarray], slopes: dict[str, Any], summary: TrendsSummary) -> list[Figure]:
     def lines(named: dict[str, tuple[str, str]], start: int | None = None) -> list[charts.Line]:
         return [
             charts.Line(name, columns["year"], columns[key], columns.get(f"{key}_se"), colour)
@@ -65,7 +67,7 @@ def _figures(columns: dict[str, np.ndarray], slopes: dict[str, Any], summary: di
     ]
     of_animals, of_records = summary["born"] or summary["by"], summary["by"] or summary["born"]
     return [
-        charts.line_chart(title, some, (by, axis), caption)
+        charts.line_chart(title, some, (by or "", axis), caption)
         for (title, some, axis, caption), by in zip(
             drawn, (of_animals, of_records, of_records, of_animals), strict=True
         )

@@ -9,6 +9,7 @@ from bigeval.job.variances import SLOPES
 from bigeval.report import charts
 from bigeval.report.page import Figure, Section, Table, first_of, label, number, with_error
 from bigeval.report.run import Run
+from bigeval.summary import RemlSummary, Summary
 
 _WIDEST_MATRIX, _MOST_ROWS, _MOST_MATRICES = 12, 200, 30
 
@@ -33,11 +34,13 @@ def variances_section(run: Run) -> Section:
             )
         )
     if reml.get("penalty"):
-        section.blocks.extend([f"Penalty, with ψ = {summary['psi']:g}", *_penalty(reml["penalty"], summary["psi"])])
+        section.blocks.extend(
+            [f"Penalty, with ψ = {summary['psi']:g}", *_penalty(reml["penalty"], summary["psi"] or 0.0)]
+        )
     return section
 
 
-def _matrices(summary: Mapping[str, Any]) -> list[Table]:
+def _matrices(summary: Summary) -> list[Table]:
     tables = []
     for name, matrix in list(summary["variances"].items())[:_MOST_MATRICES]:
         names = [label(row) for row in summary["variance_labels"][name]]
@@ -67,7 +70,7 @@ def _matrices(summary: Mapping[str, Any]) -> list[Table]:
     return tables
 
 
-def _ratios(reml: Mapping[str, Any]) -> list[Table]:
+def _ratios(reml: RemlSummary) -> list[Table]:
     shares, correlations = [], []
     for ratio in reml["ratios"]:
         scale = None if ratio["kind"] == "phenotypic variance" else 1.0

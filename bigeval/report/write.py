@@ -1,10 +1,8 @@
 """Puts the sections together and writes the page."""
 
 import functools
-from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -18,9 +16,10 @@ from bigeval.report.opening import build_opening
 from bigeval.report.run import Run
 from bigeval.report.trends import trends_section, validation_section
 from bigeval.report.variances import variances_section
+from bigeval.summary import Summary
 
 
-def write_report(folder: Path, summary: Mapping[str, Any]) -> None:
+def write_report(folder: Path, summary: Summary) -> None:
     """Write report.html beside the tables that the summary lists."""
     run = Run(folder, summary)
     animals = Animals(run)

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-import pyarrow.parquet as pq
 
 from bigeval.data.store.labels import LabelCoder
 from bigeval.data.store.part import LABEL_BATCH
@@ -19,8 +17,10 @@ from bigeval.mme.design import Block, Effect
 from bigeval.mme.problem import Problem
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.results.folder import TABLES
+from bigeval.results.reader import CODED, read_batches
 from bigeval.results.summary_file import read_summary
 from bigeval.results.tables import ANIMAL_COLUMNS, EFFECT_COLUMNS, breeding_value_scale, group_term
+from bigeval.summary import Summary
 
 _WILD = 1000  # standard deviations. Such a start costs rounds, and can overflow
 _NEW_GENERATIONS = 4  # filled in from parent averages; any further start at zero
@@ -41,7 +41,7 @@ def check_starting_values(folder: Path, found: Findings) -> None:
         )
 
 
-def _summary(folder: Path) -> dict[str, Any]:
+def _summary(folder: Path) -> Summary:
     summary = read_summary(folder)
     if summary is None or len(_tables(folder, summary)) < 2:
         problem = f"[solver] start_from: {folder} holds no results of bigeval. Name an earlier --out folder."
@@ -49,7 +49,7 @@ def _summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
-def _tables(folder: Path, summary: dict[str, Any]) -> list[Path]:
+def _tables(folder: Path, summary: Summary) -> list[Path]:
     return [folder / name for name in summary["files"] if name.partition(".")[0] in TABLES]
 
 
@@ -79,7 +79,7 @@ def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarr
     for file in _tables(folder, summary):
         _fill(file, targets)
     # The tables are set against the base, and the equations are not.
-    for shift in (summary.get("base") or {}).get("effects", []):
+    for shift in summary["base"]["effects"] if summary.get("base") else []:
         if target := targets.get((shift["term"], shift["coefficient"], shift["trait"])):
             _, places, scale = target
             places += shift["mean"] / scale
@@ -117,17 +117,11 @@ def _forget_wild(block: Block, x: np.ndarray, variances: Variances) -> int:
 def _batches(file: Path) -> Iterator[pa.RecordBatch]:
     schema = ANIMAL_COLUMNS if file.stem == "animals" else EFFECT_COLUMNS
     try:
-        if file.suffix == ".csv":
-            options = pyarrow.csv.ConvertOptions(column_types=schema, include_columns=schema.names)
-            batches = pyarrow.csv.open_csv(file, convert_options=options)
-        else:
-            table = pq.ParquetFile(file, read_dictionary=["term", "trait"], pre_buffer=False)
-            batches = table.iter_batches(LABEL_BATCH, columns=schema.names, use_threads=False)
-        for batch in batches:
-            for field in schema:
-                column, is_key = batch[field.name], field.name in ("term", "trait", "coefficient")
-                if getattr(column.type, "value_type", column.type) != field.type or (is_key and column.null_count):
-                    raise pa.ArrowInvalid(f"the column '{field.name}' is not as bigeval wrote it")
+        columns = {field.name: CODED if field.name in ("term", "trait") else field.type for field in schema}
+        for batch in read_batches(file, columns):
+            for name in ("term", "trait", "coefficient"):
+                if batch[name].null_count:
+                    raise pa.ArrowInvalid(f"the column '{name}' is not as bigeval wrote it")
             yield batch
     except (OSError, KeyError, pa.ArrowException) as error:
         problem = f"[solver] start_from: cannot read {file}: {error}. Remove the key to start afresh."

@@ -12,13 +12,14 @@ from bigeval.job.variances import SLOPES, Variances, is_residual
 from bigeval.mme.scales import Scales
 from bigeval.mme.statistics import Statistics
 from bigeval.results.summary_file import read_summary
+from bigeval.summary import Summary
 
 _UNFINISHED = "variances-not-estimates"
 _OTHER_UNIT = 5.0  # times the earlier range, or its reciprocal
 _OTHER_SCALE = 1.25
 
 
-def earlier_summary(job: Job) -> dict[str, Any] | None:
+def earlier_summary(job: Job) -> Summary | None:
     if "from" not in job.settings.variances:
         return None
     folder = job.settings.variances["from"]
@@ -31,7 +32,7 @@ def earlier_summary(job: Job) -> dict[str, Any] | None:
 
 def doubt_earlier_variances(
     job: Job,
-    earlier: dict[str, Any],
+    earlier: Summary,
     model: Model,
     statistics: Statistics,
     variances: Variances,
@@ -78,7 +79,7 @@ def _is_given(matrix: str, given: dict[str, Any]) -> bool:
     return matrix in given
 
 
-def _why_not_estimates(earlier: dict[str, Any]) -> str | None:
+def _why_not_estimates(earlier: Summary) -> str | None:
     reml = earlier.get("reml")
     if not reml:
         is_handed_on = any(each["code"] == _UNFINISHED for each in earlier.get("findings", ()))
@@ -88,7 +89,7 @@ def _why_not_estimates(earlier: dict[str, Any]) -> str | None:
     return None if reml["converged"] else "its REML did NOT CONVERGE"
 
 
-def _terms_left_out(earlier: dict[str, Any], model: Model) -> list[str]:
+def _terms_left_out(earlier: Summary, model: Model) -> list[str]:
     """Return the earlier run's random effects on this job's traits that this job does not fit."""
     fitted, endings = {label for rows in model.labels.values() for label in rows}, [f":{t.name}" for t in model.traits]
     return [

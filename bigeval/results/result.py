@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from bigeval.job.variances import Variances
+from bigeval.summary import Summary
 
 
 class Table(NamedTuple):
@@ -27,7 +28,7 @@ class GeneticBase(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    summary: dict[str, Any] = field(default_factory=dict)
+    summary: Summary = field(default_factory=Summary)
     tables: dict[str, Table] = field(default_factory=dict)  # by name without ending
     files: dict[str, Callable[[Path], None]] = field(default_factory=dict)  # a function that writes each
     # Further columns of the two main tables, in the users' units, laid out as a solution. NaN is written as empty.

@@ -1,13 +1,13 @@
 """What `bigeval.run` returns."""
 
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bigeval.errors import did_you_mean
 from bigeval.results.summary_file import read_summary
+from bigeval.summary import Summary
 
 _READ_AT_ONCE = 1 << 25
 
@@ -21,7 +21,7 @@ class Results:
         animals, effects, connectedness, index: the main tables, as `pyarrow.Table`. Large ones are read on first use.
     """
 
-    def __init__(self, folder: Path, summary: dict[str, Any], *, kept: bool) -> None:
+    def __init__(self, folder: Path, summary: Summary, *, kept: bool) -> None:
         self.summary = summary
         self.folder = folder if kept else None
         self._path = folder.resolve()

@@ -6,7 +6,6 @@ import math
 import platform
 import secrets
 from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
@@ -20,10 +19,11 @@ from bigeval.mme.problem import Problem
 from bigeval.results.result import Result
 from bigeval.results.summary_file import FORMAT, SUMMARY
 from bigeval.runtime.stages import Stages
+from bigeval.summary import Summary
 from bigeval.version import __version__
 
 
-def describe_solution(solution: Solution, method: str) -> dict[str, Any]:
+def describe_solution(solution: Solution, method: str) -> Summary:
     history = [_number(residual) for residual in solution.history]
     return {
         "iterations": solution.iterations,
@@ -33,9 +33,7 @@ def describe_solution(solution: Solution, method: str) -> dict[str, Any]:
     }
 
 
-def build_summary(
-    problem: Problem, result: Result, found: Findings, stages: Stages, files: list[str]
-) -> dict[str, Any]:
+def build_summary(problem: Problem, result: Result, found: Findings, stages: Stages, files: list[str]) -> Summary:
     dataset = problem.dataset
     inputs = {"records": dataset.records, "pedigree": dataset.pedigree, "genotypes": dataset.genotypes}
     inputs |= {f"relationships.{name}": part for name, part in dataset.matrices.items()}
@@ -62,12 +60,12 @@ def build_summary(
     }
 
 
-def describe_stages(stages: Stages) -> dict[str, Any]:
+def describe_stages(stages: Stages) -> Summary:
     seconds = {stage: round(seconds, 3) for stage, seconds in stages.seconds.items()}
     return {"seconds": seconds, "peak_memory": stages.peak_bytes}
 
 
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+def write_summary(folder: Path, summary: Summary) -> None:
     with durable_file(str(folder / SUMMARY)) as file:
         file.write(json.dumps(summary, indent=1, allow_nan=False).encode())
 

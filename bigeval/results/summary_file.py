@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, ValidationError
 from bigeval.data.store.part import refuse_newer
 from bigeval.errors import InputError
 from bigeval.findings import Finding
+from bigeval.summary import Summary
 
 FORMAT = 1
 SUMMARY = "summary.json"
@@ -55,7 +56,7 @@ class _ReadLater(BaseModel):
     reml: _Reml | None = None
 
 
-def read_summary(folder: Path) -> dict | None:
+def read_summary(folder: Path) -> Summary | None:
     """Return the summary of a results folder, or None if it has none of bigeval's."""
     try:
         text = (folder / SUMMARY).read_bytes()

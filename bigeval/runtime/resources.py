@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from bigeval.commands import Flags
 from bigeval.errors import InputError
 from bigeval.job.job import Job
 from bigeval.job.schema import Compute
@@ -46,14 +47,14 @@ def usable_cores(root: Path = CGROUPS, membership: Path = MEMBERSHIP) -> int:
     return min(cores)
 
 
-def resolve_resources(job: Job, flags: dict[str, Any], client: Any = None) -> Resources:
-    flags = {name: value for name, value in flags.items() if value is not None}
+def resolve_resources(job: Job, flags: Flags, client: Any = None) -> Resources:
+    given = {name: value for name, value in flags.items() if value is not None}
     in_job = job.settings.compute.model_dump(exclude_none=True)
-    if client is not None or flags.keys() & {"workers", "scheduler"}:
+    if client is not None or given.keys() & {"workers", "scheduler"}:
         in_job = {name: value for name, value in in_job.items() if name not in ("workers", "scheduler")}
     if "store" in in_job and "://" not in in_job["store"]:
         in_job["store"] = job.origin.resolve(in_job["store"])
-    chosen = in_job | flags
+    chosen: dict[str, Any] = in_job | given
     if "store" in chosen:
         chosen["store"] = os.fspath(chosen["store"])
     try:
@@ -67,7 +68,7 @@ def resolve_resources(job: Job, flags: dict[str, Any], client: Any = None) -> Re
     def fault(name: str, problem: str) -> InputError:
         return (
             InputError(f"--{name}: {problem}", code="bad-flag")
-            if name in flags
+            if name in given
             else job.origin.fault(("compute", name), problem)
         )
 

@@ -9,9 +9,9 @@ from click.testing import CliRunner
 
 import bigeval
 from benchmarks import reml_published
-from bigeval.analyses.reml.command import compare
 from bigeval.analyses.reml.compare import likelihood_ratio_test
 from bigeval.analyses.reml.formulas import parse_formula
+from bigeval.cli import compare
 from tests import scenarios as s
 from tests.reml_twin import DenseLikelihood
 

@@ -13,9 +13,9 @@ from bigeval.data.genotypes.markers import Markers
 from bigeval.data.genotypes.packing import unpack
 from bigeval.data.tables import ReadOptions
 from bigeval.errors import InputError
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 from bigeval.runtime.threads import Threads
-from tests.genotype_files import KEEP_ALL, dense_z, imported, random_copies, write_bed
+from tests.genotype_files import KEEP_ALL, dense_z, imported, random_copies, write_bed, z_of
 
 COPIES = random_copies(5, 23, 41, 0.1)
 IDS = [f"{row + 1:03}" for row in range(len(COPIES))]
@@ -121,7 +121,7 @@ def test_several_files_join_by_animals_or_by_markers(tmp_path):
         write_bed(tmp_path / f"chr{index}", COPIES[:, columns], IDS, NAMES[columns])
     for pattern in ("year*", "chr*"):
         part = imported(tmp_path / pattern, tmp_path, **KEEP_ALL)
-        assert_allclose(Markers(part, "vanraden", Threads(), 0).rows(), dense_z(COPIES), atol=1e-14)
+        assert_allclose(z_of(Markers(part, "vanraden", Threads(), 0)), dense_z(COPIES), atol=1e-14)
     write_bed(tmp_path / "chr2", COPIES[:5, :3], IDS[:5], ["x", "y", "z"])
     with pytest.raises(InputError, match="neither the same markers"):
         read(tmp_path / "chr*", tmp_path)

@@ -14,7 +14,7 @@ from bigeval.data.tables import table as io_table
 from bigeval.runtime.threads import Threads
 from tests import scenarios as s
 from tests.commands import command, told
-from tests.genotype_files import KEEP_ALL, dense_z, imported, random_copies, write_bed
+from tests.genotype_files import KEEP_ALL, dense_z, imported, random_copies, write_bed, z_of
 from tests.genotype_writers import OF_NUMBERS, WRITERS, by_animal, by_marker, labels, ped, save, vcf
 
 COPIES = random_copies(3, 23, 37, 0.05)
@@ -34,7 +34,7 @@ def markers_in(file, folder, scale="vanraden", threads=1, **keys):
 
 
 def assert_holds(markers, copies):
-    assert (markers.animals().to_pylist(), markers.labels()["marker"].to_pylist()) == labels(copies)
+    assert (markers.part.labels("animals").to_pylist(), markers.labels()["marker"].to_pylist()) == labels(copies)
     assert_allclose(markers.gram(), dense_z(copies) @ dense_z(copies).T, atol=1e-6)
 
 
@@ -73,8 +73,8 @@ def test_products_with_dosages(tmp_path_factory, seed, scale, threads, columns):
         (markers.transposed_times(v[:, 0]), z.T @ v[:, 0]),
         (markers.times(a[markers.span(later)], chunks=later), z[:, markers.span(later)] @ a[markers.span(later)]),
         (markers.transposed_times(v, chunks=later), (z.T @ v)[markers.span(later)]),
-        (markers.rows(some), z[some]),
-        (markers.gram(some), z[some] @ z.T),
+        (z_of(markers)[some], z[some]),
+        (markers.gram(some), z[some] @ z[some].T),
         (markers.diagonal(), (z**2).sum(axis=1)),
     ):
         assert_allclose(found, expected, atol=1e-5)
@@ -103,7 +103,7 @@ def test_polyploid_calls_in_a_vcf(tmp_path):
     file = vcf("GT", ("0/0/0/0", "0/1/0/1", "1|1|1|1", "./././."))(tmp_path, COPIES)
     with pytest.raises(bigeval.InputError, match="ploidy = 4"):
         markers_in(file, tmp_path)
-    assert_allclose(markers_in(file, tmp_path, ploidy=4).rows(), np.sqrt(2) * dense_z(COPIES), atol=1e-6)
+    assert_allclose(z_of(markers_in(file, tmp_path, ploidy=4)), np.sqrt(2) * dense_z(COPIES), atol=1e-6)
 
 
 def test_the_records_tell_which_way_round_a_table_is(tmp_path):
@@ -196,7 +196,7 @@ def test_columns_in_any_order(tmp_path):
 def test_parents_may_be_the_first_columns_of_animals(tmp_path):
     file = WRITERS["markers in rows"](tmp_path, COPIES)
     file.write_text(file.read_text().replace("a_0\ta_1\t", "Parent1\tParent2\t"))
-    assert markers_in(file, tmp_path).animals()[:2].to_pylist() == ["Parent1", "Parent2"]
+    assert markers_in(file, tmp_path).part.labels("animals")[:2].to_pylist() == ["Parent1", "Parent2"]
 
 
 def test_a_ped_file_with_zero_as_an_allele_is_refused(tmp_path):

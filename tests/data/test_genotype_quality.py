@@ -12,7 +12,7 @@ from bigeval.data.tables.arrays import string_array
 from bigeval.errors import InputError
 from bigeval.findings import Findings
 from bigeval.runtime.threads import Threads
-from tests.genotype_files import dense_z, imported, random_copies, write_bed
+from tests.genotype_files import dense_z, imported, random_copies, write_bed, z_of
 
 
 def pedigree_part(folder, labels, sire, dam):
@@ -41,8 +41,8 @@ def test_what_fails_is_dropped_and_listed(tmp_path):
         ("m4", "minor_allele_frequency", None, True),
     }
     markers = Markers(part, "vanraden", Threads(), 0)
-    assert_allclose(markers.rows(), dense_z(np.delete(np.delete(copies, 7, 0), [1, 2, 3, 4], 1)), atol=1e-14)
-    assert markers.animals()[6:8].to_pylist() == ["a6", "a8"]
+    assert_allclose(z_of(markers), dense_z(np.delete(np.delete(copies, 7, 0), [1, 2, 3, 4], 1)), atol=1e-14)
+    assert markers.part.labels("animals")[6:8].to_pylist() == ["a6", "a8"]
     assert markers.labels()["marker"][:2].to_pylist() == ["m0", "m5"]
 
 
@@ -99,4 +99,4 @@ def test_imputed_lines_are_kept(tmp_path, shared_data):
     markers = open_markers(imported(source, tmp_path), "standardized", Threads(), 0)
     z, some = dense_z(dosages, "standardized"), np.arange(100)
     assert (markers.animal_count, markers.marker_count) == dosages.shape
-    np.testing.assert_allclose(markers.gram(some), z[some] @ z.T, atol=1e-6)
+    np.testing.assert_allclose(markers.gram(some), z[some] @ z[some].T, atol=1e-6)

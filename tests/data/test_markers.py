@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.genotype_files import dense_z, markers_of, random_copies
+from tests.genotype_files import dense_z, markers_of, random_copies, z_of
 
 CASES = [(2, 1, 0.0), (7, 5, 0.2), (64, 33, 0.0), (131, 700, 0.1), (8300, 37, 0.02)]
 
@@ -22,14 +22,13 @@ def test_products_equal_the_dense_ones(tmp_path, animals, count, missing, scale)
         for single, error in [(False, 1e-12), (True, 2e-4)]:
             assert_allclose(markers.times(effects, single=single), z @ effects, atol=error)
             assert_allclose(markers.transposed_times(values, single=single), z.T @ values, atol=error)
-    rows, others = random.integers(animals, size=5), random.integers(animals, size=11)
+    rows = random.integers(animals, size=5)
     some = np.arange(animals)[-150:]
-    assert_allclose(markers.gram() if animals < 150 else markers.gram(some, some), z[some] @ z[some].T, atol=1e-13)
-    assert_allclose(markers.gram(rows), z[rows] @ z.T, atol=1e-13)
-    assert_allclose(markers.gram(others, rows), z[others] @ z[rows].T, atol=1e-13)
+    assert_allclose(markers.gram() if animals < 150 else markers.gram(some), z[some] @ z[some].T, atol=1e-13)
+    assert_allclose(markers.gram(rows), z[rows] @ z[rows].T, atol=1e-13)
     assert_allclose(markers.diagonal(), (z * z).sum(axis=1), atol=1e-13)
     assert_allclose(markers.column_squares, (z * z).sum(axis=0), atol=1e-12)
-    assert_allclose(markers.rows(rows), z[rows], atol=1e-14)
+    assert_allclose(z_of(markers)[rows], z[rows], atol=1e-14)
     assert_allclose(markers.frequency, np.nanmean(copies, axis=0) / 2)
 
 

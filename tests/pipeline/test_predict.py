@@ -7,11 +7,10 @@ import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
-from bigeval.cli import main
+from bigeval.cli import main, predict
 from bigeval.data.genotypes import raw
 from bigeval.data.genotypes.effects import MarkerEffects, marker_table
 from bigeval.data.genotypes.markers import Markers
-from bigeval.pipeline.predict_command import predict
 from bigeval.results.tables import write_table
 from bigeval.runtime.threads import Threads
 from bigeval.simulate import Population, write_population

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 
 import bigeval
 from bigeval.cli import main
-from bigeval.report import charts, connectedness, write_report
+from bigeval.report import charts, connectedness
 from bigeval.report.distribution import Distribution
+from bigeval.report.write import write_report
 from bigeval.simulate import write_demo
 from tests.scenarios import ANIMAL, GROUP, PERMANENT, make_scenario
 

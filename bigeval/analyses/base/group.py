@@ -13,7 +13,7 @@ from bigeval.data.tables.dates import BadDate, Dates
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
 from bigeval.job.factors import ANIMALS
-from bigeval.job.sections.base import Base
+from bigeval.job.sections import Base
 from bigeval.mme.selection import same_value
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-import pyarrow.parquet as pq
 
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import InputError
-from bigeval.job.sections.connectedness import Connectedness
+from bigeval.job.sections import Connectedness
+from bigeval.results.reader import read_table
 from bigeval.results.summary_file import read_summary
 
 GROUP_TABLE = "connectedness_groups"
@@ -32,14 +32,13 @@ class EarlierRun:
         then, group = summary["connectedness"], ":".join(study.problem.design.model.connected)
         if then["group"] != group:
             raise fault(f"that run's groups are '{then['group']}', and this one's '{group}'. Use the same for both.")
-        now = {"threshold": settings.threshold, "reference": sorted(set(settings.reference))}
-        self.differences = [key for key, value in now.items() if then[key] != value]
+        same = {
+            "threshold": settings.threshold == then["threshold"],
+            "reference": {*settings.reference} == {*then["reference"]},
+        }
+        self.differences = [key for key in same if not same[key]]
         try:
-            if files[0].endswith(".csv"):
-                options = pyarrow.csv.ConvertOptions(column_types=_READ, include_columns=list(_READ))
-                self._table = _without_apostrophes(pyarrow.csv.read_csv(folder / files[0], convert_options=options))
-            else:
-                self._table = pq.ParquetFile(folder / files[0]).read(list(_READ)).select(list(_READ))
+            self._table = read_table(folder / files[0], _READ)
         except (OSError, KeyError, pa.ArrowException) as error:
             raise fault(f"cannot read {folder / files[0]}: {error}. Run that job again, or remove this key.") from None
 
@@ -59,11 +58,3 @@ class EarlierRun:
             "no_longer_poorly_connected": int(np.count_nonzero(to_mask(pc.and_not(was, now)))),
         }
         return table.append_column("was_poorly_connected", was), counts
-
-
-def _without_apostrophes(table: pa.Table) -> pa.Table:
-    """Undo the guard that the CSV writer puts before text that a spreadsheet would run."""
-    for name in ("trait", "group"):
-        plain = pc.replace_substring_regex(table[name], r"^'([=@\t\r+-])", r"\1")
-        table = table.set_column(table.schema.get_field_index(name), name, plain)
-    return table

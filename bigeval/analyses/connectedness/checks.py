@@ -8,7 +8,7 @@ from bigeval.analyses.connectedness.grouping import Groups, find_groups
 from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import InputError, did_you_mean, some_of
-from bigeval.job.sections.connectedness import Connectedness
+from bigeval.job.sections import Connectedness
 
 SAMPLING_KEYS = ("samples", "seed", "confirm")
 
@@ -37,9 +37,9 @@ def subjects(study: Study) -> list[tuple[int, str]]:
 def check(study: Study) -> list[Groups]:
     settings, design = settings_of(study), study.problem.design
     model, group = design.model, settings.group
-    for key in SAMPLING_KEYS:
-        if key in settings.model_fields_set and settings.method == "exact":
-            raise fault(study, key, 'this has no effect with method = "exact". Remove one of the two.')
+    study.job.refuse_idle(
+        "connectedness", (" ".join(SAMPLING_KEYS), settings.method != "exact", 'with method = "exact"')
+    )
     if not model.genetic_matrices:
         raise fault(study, "group", "connectedness needs a genetic term. Add animal() or sire() to a model.")
     chosen, traits = subjects(study), [trait.name for trait in model.traits]

@@ -24,6 +24,7 @@ from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.findings import Findings
 from bigeval.inference.choice import choose_engine
 from bigeval.results.result import Result, Table
+from bigeval.summary import ConnectednessSummary
 
 
 def run(study: Study, request: list[Groups]) -> Result:
@@ -57,7 +58,7 @@ def run(study: Study, request: list[Groups]) -> Result:
     traits = {grouping.trait: grouping.effects[0].trait for grouping in groupings}
     begun = {name: Diagnostics(study, problem, trait, scales) for name, trait in traits.items()}
     diagnostics = {name: each.finish() for name, each in begun.items()}
-    summary = {
+    summary: ConnectednessSummary = {
         "group": ":".join(problem.design.model.connected),
         "method": "monte-carlo" if method.samples else "exact",
         "samples": method.samples or None,

@@ -56,7 +56,7 @@ def declare(study: Study, request: list[Groups]) -> Needs:
     return Needs(
         held=held,
         kept=[Array("connectedness", (sum(counts), 50))],
-        writing=[animals, declare_batches(most**2)],
+        writing=[animals, declare_batches(most**2) * 0.1],
         per_task=declare_draw(problem) if samples else (),
         per_column=[Array("connectedness", (design.size,))],
     )

@@ -22,7 +22,7 @@ from bigeval.analyses.index.paths import TOLERANCE, Batch, Paths, Penalty, Solve
 from bigeval.analyses.index.training import GENETIC, Fit, Incidence, Residuals, Target, Training
 from bigeval.analyses.index.validation import CRITERIA, Curve, Folding, cross_validate, run_partitions, training_parts
 from bigeval.errors import InputError, counted
-from bigeval.job.sections.index import Index
+from bigeval.job.sections import Index
 from bigeval.runtime.memory import default_budget, parse_size, size_text
 from bigeval.runtime.resources import usable_cores
 from bigeval.runtime.threads import Threads

@@ -14,7 +14,7 @@ from bigeval.data.tables.arrays import is_present, string_array
 from bigeval.errors import InputError, did_you_mean, some_of
 from bigeval.job.column_names import names_an_animal
 from bigeval.job.factors import ANIMALS
-from bigeval.job.sections.index import Index
+from bigeval.job.sections import Index
 from bigeval.mme.design import Effect
 from bigeval.relationship.genomic import genotyped_animals
 
@@ -51,16 +51,14 @@ def _fault(study: Study, key: str, problem: str) -> InputError:
 
 def _refuse_idle_keys(study: Study, section: Index) -> None:
     chooses, tests = section.lambda_ == "cv", section.partitions > 0
-    for keys, applies, needs in (
-        (("criterion", "folds", "validation", "repeats"), chooses, 'without lambda = "cv"'),
-        (("folds",), section.validation is None, "beside validation, which takes the place of folds"),
-        (("steps", "lambda_ratio"), section.lambda_ != 0 or tests, "when lambda is 0"),
-        (("test_share",), tests, "without partitions"),
-        (("seed",), chooses or tests, 'without lambda = "cv" or partitions'),
-    ):
-        for key in keys:
-            if key in section.model_fields_set and not applies:
-                raise _fault(study, key, f"this has no effect {needs}. Remove it.")
+    study.job.refuse_idle(
+        "index",
+        ("criterion folds validation repeats", chooses, 'without lambda = "cv"'),
+        ("folds", section.validation is None, "beside validation, which takes the place of folds"),
+        ("steps lambda_ratio", section.lambda_ != 0 or tests, "when lambda is 0"),
+        ("test_share", tests, "without partitions"),
+        ("seed", chooses or tests, 'without lambda = "cv" or partitions'),
+    )
     if section.method == "lars" and section.alpha != 1:
         raise _fault(study, "method", 'least angle regression follows the lasso. Set alpha = 1, or use "descent".')
 

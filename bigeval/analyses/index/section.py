@@ -35,6 +35,7 @@ from bigeval.inference.runner import Tasks
 from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
+from bigeval.summary import IndexSummary
 
 _MANY_RECORDS = 50_000
 
@@ -68,7 +69,7 @@ def declare(study: Study, request: Request) -> Needs:
         refits,
         held=[*refits.held, training, Array("the index's records", (2 * request.section.partitions + 4, records))],
         per_process=[training * 4, declare_task(records, animals, request.exact)],  # each fit copies the loadings
-        writing=[declare_batches(records * animals)],
+        writing=[declare_batches(records * animals) * 0.2],
     )
 
 
@@ -106,7 +107,7 @@ class _Stage:
         if solver.unconverged:
             self._fail(f"{counted(solver.unconverged, 'path')} did not meet the optimality conditions")
         study.found.publish(self._found)
-        summary = {
+        summary: IndexSummary = {
             "alpha": section.alpha,
             "criterion": section.criterion if isinstance(request.choice, Folding) else None,
             "partitions": section.partitions,

@@ -1,10 +1,13 @@
-"""What every method gives."""
+"""What every method gives, and Var(u), against which it is measured."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from bigeval.mme.equations import Equations
+from bigeval.relationship.protocol import Relationship
 from bigeval.runtime.memory_plan import Array
 
 
@@ -39,3 +42,24 @@ class Accuracy:
         undefined = np.where(np.isfinite(variance), 0.0, np.nan)
         self.pev[equations], self.pev_se[equations] = pev, 0.0
         self.reliability[equations], self.mc_se[equations] = 1 - pev / variance + undefined, undefined
+
+
+def fixed_rows(relationship: Relationship) -> int:
+    """Return how many of the first rows are fixed parent groups."""
+    return relationship.size - relationship.rank
+
+
+def prior_variances(equations: Equations, otherwise: Callable[[Relationship], np.ndarray] | None = None) -> np.ndarray:
+    """Return Var(u), infinite for all that is not random. Where it is not known, it is NaN or found `otherwise`."""
+    variances = np.full(equations.size, np.inf)
+    diagonals: dict[int, np.ndarray] = {}
+    for component in equations.components.values():
+        relationship = component.relationship
+        if id(relationship) not in diagonals:
+            diagonal = relationship.diagonal()
+            if diagonal is None:
+                diagonal = otherwise(relationship) if otherwise else np.full(relationship.size, np.nan)
+            diagonals[id(relationship)] = diagonal
+        rows = slice(fixed_rows(relationship), component.block.level_rows.stop)
+        component.of(variances)[rows] = diagonals[id(relationship)][rows, None] * component.covariance.diagonal()
+    return variances

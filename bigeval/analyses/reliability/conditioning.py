@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from bigeval.analyses.reliability.prior import fixed_rows
+from bigeval.analyses.reliability.accuracy import fixed_rows
 from bigeval.kernels.reliability import multiply_packed
 from bigeval.mme.cross_products import OwnInformation, lower_triangle, packed_places, slot_pairs, sum_over_records
 from bigeval.mme.design import Block

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from bigeval.analyses.reliability.accuracy import Accuracy, Covariance
-from bigeval.analyses.reliability.prior import fixed_rows, prior_variances
+from bigeval.analyses.reliability.accuracy import Accuracy, Covariance, fixed_rows, prior_variances
 from bigeval.analyses.reliability.request import Request
 from bigeval.analyses.study import Study
 from bigeval.inference.linear_functions import rows_of_inverse, unit_rows

@@ -8,10 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from bigeval.analyses.reliability.accuracy import Accuracy, declare_accuracy
+from bigeval.analyses.reliability.accuracy import Accuracy, declare_accuracy, fixed_rows, prior_variances
 from bigeval.analyses.reliability.conditioning import Conditioning
 from bigeval.analyses.reliability.exact import block_of_inverse
-from bigeval.analyses.reliability.prior import fixed_rows, prior_variances
 from bigeval.analyses.reliability.request import Request
 from bigeval.analyses.reliability.sums import FILE, Known, SampleSums, declare_sums, write_state
 from bigeval.analyses.study import Study

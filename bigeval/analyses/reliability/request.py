@@ -9,7 +9,7 @@ from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import InputError, did_you_mean, some_of
 from bigeval.job.factors import ANIMALS
-from bigeval.job.sections.reliability import Reliability
+from bigeval.job.sections import Reliability
 from bigeval.job.terms import MEAN, parse_term
 from bigeval.mme.design import NONE, Effect
 
@@ -49,22 +49,19 @@ def _fault(study: Study, key: str, problem: str) -> InputError:
 
 
 def _check_keys(study: Study, settings: Reliability) -> None:
-    given, design = settings.model_fields_set, study.problem.design
-    if settings.method == "exact":
-        for key in sorted(given & {"samples", "seed", "target_se", "animals"}):
-            raise _fault(study, key, 'this has no effect with method = "exact". Remove one of them.')
-        if design.animal_block and design.animal_block.markers:
-            remedy = 'Use "monte-carlo" with a list of animals, or set [genomic] method = "dense".'
-            raise _fault(study, "method", f"the equations carry marker effects, and cannot be inverted. {remedy}")
+    study.job.refuse_idle(
+        "reliability",
+        ("animals samples seed target_se", settings.method != "exact", 'with method = "exact"'),
+        ("seed target_se", settings.samples != 0, "with samples = 0"),
+        ("target_se", study.problem.design.random, "where the model has no random effect, and so no reliability"),
+    )
+    if settings.method == "exact" and study.problem.genotype_bytes:
+        remedy = 'Use "monte-carlo" with a list of animals, or set [genomic] method = "dense".'
+        raise _fault(study, "method", f"the equations carry marker effects, and cannot be inverted. {remedy}")
     if settings.samples == 1:
         raise _fault(study, "samples", "one sample gives no standard error. Take 100 or more.")
-    if settings.samples == 0:
-        for key in sorted(given & {"seed", "target_se"}):
-            raise _fault(study, key, "this has no effect with samples = 0. Remove one of them.")
-        if not settings.animals and not settings.covariance:
-            raise _fault(study, "samples", "with 0 there is nothing to compute. List animals, or take some samples.")
-    elif not design.random and "target_se" in given:
-        raise _fault(study, "target_se", "the model has no random effect, and so no reliability. Remove it.")
+    if settings.samples == 0 and not (settings.animals or settings.covariance):
+        raise _fault(study, "samples", "with 0 there is nothing to compute. List animals, or take some samples.")
 
 
 def _listed_equations(study: Study, settings: Reliability) -> np.ndarray:

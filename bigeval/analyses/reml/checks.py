@@ -9,7 +9,7 @@ from bigeval.analyses.reml.held import shapes_of
 from bigeval.errors import InputError
 from bigeval.job.job import Job
 from bigeval.job.model import Model
-from bigeval.job.sections.reml import Reml
+from bigeval.job.sections import Reml
 from bigeval.job.variances import Variances, is_residual
 from bigeval.mme.design import Design
 from bigeval.mme.statistics import Statistics
@@ -19,19 +19,15 @@ def check_keys(job: Job, section: Reml) -> None:
     penalized = section.penalty is not None
     by_cv = penalized and section.psi == "cv"
     is_random = section.method != "exact" or section.functions or section.splits
-    for keys, applies, needs in (
-        (("samples",), section.method != "exact", 'method = "monte-carlo" or "auto"'),
-        (("seed",), is_random, "the Monte Carlo route, `functions` or `splits`"),
-        (("psi", "target", "exponent"), penalized, 'a penalty, such as penalty = "log"'),
-        (("folds", "splits"), by_cv, 'a penalty with psi = "cv"'),
-        (("mild_limit",), penalized and section.psi == "mild", 'a penalty with psi = "mild"'),
-        (("em_rounds", "penalty", "tolerance"), section.max_rounds != 0, "max_rounds above 0"),
-    ):
-        for key in section.model_fields_set & set(keys):
-            if not applies:
-                raise job.origin.fault(
-                    ("reml", key), f"this has no effect without {needs}. Change that, or remove this."
-                )
+    job.refuse_idle(
+        "reml",
+        ("samples", section.method != "exact", 'without method = "monte-carlo" or "auto"'),
+        ("seed", is_random, "without the Monte Carlo route, `functions` or `splits`"),
+        ("psi target exponent", penalized, 'without a penalty, such as penalty = "log"'),
+        ("folds splits", by_cv, 'without a penalty with psi = "cv"'),
+        ("mild_limit", penalized and section.psi == "mild", 'without a penalty with psi = "mild"'),
+        ("em_rounds penalty tolerance", section.max_rounds != 0, "without max_rounds above 0"),
+    )
     if penalized and section.em_rounds == "all":
         raise job.origin.fault(("reml", "em_rounds"), "penalized fits take AI steps. Give a number of first rounds.")
 

@@ -1,7 +1,7 @@
 """The likelihood ratio test between two results."""
 
+import math
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from bigeval.errors import InputError, some_of
 from bigeval.job.variances import SLOPES, is_residual
 from bigeval.results.summary_file import read_summary
+from bigeval.summary import RemlSummary, Summary
 
 
 class RatioTest(NamedTuple):
@@ -46,7 +47,7 @@ def likelihood_ratio_test(one: Any, other: Any) -> RatioTest:
             f"The larger model lacks {some_of(lacking)}, so they are not nested. Compare their AIC.",
             code="fits-not-comparable",
         )
-    statistic = small["minus_2_log_l"] - large["minus_2_log_l"]
+    statistic = (small["minus_2_log_l"] or 0.0) - (large["minus_2_log_l"] or 0.0)
     error = _sampling_error(small["reml"], large["reml"])
     if statistic < -0.01 - 4 * error:
         raise InputError(
@@ -61,7 +62,7 @@ def likelihood_ratio_test(one: Any, other: Any) -> RatioTest:
     return RatioTest(statistic, freedom, float(p_value), on_boundary, error)
 
 
-def _summary(results: Any) -> Mapping[str, Any]:
+def _summary(results: Any) -> Summary:
     is_folder = isinstance(results, str | os.PathLike)
     summary = read_summary(Path(results)) if is_folder else getattr(results, "summary", None)
     name = os.fspath(results) if is_folder else "One of the results"
@@ -82,16 +83,16 @@ def _summary(results: Any) -> Mapping[str, Any]:
     return summary
 
 
-def _rows(summary: Mapping[str, Any]) -> set[str]:
+def _rows(summary: Summary) -> set[str]:
     """Name the random effects, whichever matrix they stand in."""
     labels = summary["variance_labels"]
     kept = [name for name in labels if name != SLOPES and not is_residual(name)]
     return {label for name in kept for label in labels[name]}
 
 
-def _sampling_error(small: Mapping[str, Any], large: Mapping[str, Any]) -> float:
+def _sampling_error(small: RemlSummary, large: RemlSummary) -> float:
     """Runs with one seed share their draws as far as their equations agree, so the samples are paired."""
     one, other = (np.array(fit.get("minus_2_log_l_samples", [0.0])) for fit in (small, large))
     if len(one) == len(other) > 1:
         return float(np.std(one - other, ddof=1) / np.sqrt(len(one)))
-    return float(np.hypot(*(fit.get("minus_2_log_l_mc_se", 0.0) for fit in (small, large))))
+    return math.hypot(*(fit.get("minus_2_log_l_mc_se", 0.0) for fit in (small, large)))

@@ -9,13 +9,12 @@ import numpy as np
 
 from bigeval.analyses.reml.exact import ExactLikelihood
 from bigeval.analyses.reml.held import lay_out, read_held, shapes_of
-from bigeval.analyses.reml.likelihood import Evaluation, Likelihood
+from bigeval.analyses.reml.likelihood import Evaluation, Likelihood, degrees_of_freedom
 from bigeval.analyses.reml.monte_carlo import SampledLikelihood
 from bigeval.analyses.reml.optimiser import Optimiser, Rules, all_bounds
 from bigeval.analyses.reml.parameters import Parameters
 from bigeval.analyses.reml.penalty import Penalty, Spread
 from bigeval.analyses.reml.start import default_variances, moved_inside
-from bigeval.analyses.reml.value import degrees_of_freedom
 from bigeval.data.store.dataset import CHUNK
 from bigeval.errors import InputError
 from bigeval.inference.choice import ExactWork, choose_engine
@@ -23,7 +22,7 @@ from bigeval.inference.needs import Needs
 from bigeval.inference.runner import Runner
 from bigeval.job.job import Job
 from bigeval.job.model import Model
-from bigeval.job.sections.reml import Reml
+from bigeval.job.sections import Reml
 from bigeval.job.variances import SLOPES, Variances
 from bigeval.mme.problem import Problem
 from bigeval.mme.residual import declare_inverses

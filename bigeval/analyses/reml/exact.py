@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bigeval.analyses.reml.likelihood import Evaluation
+from bigeval.analyses.reml.likelihood import Evaluation, all_but_log_determinant, pattern_counts
 from bigeval.analyses.reml.parameters import Parameters
 from bigeval.analyses.reml.projection import (
     Projection,
@@ -16,7 +16,6 @@ from bigeval.analyses.reml.projection import (
     sum_by_class,
     sum_by_pattern,
 )
-from bigeval.analyses.reml.value import all_but_log_determinant, pattern_counts
 from bigeval.inference.runner import Runner
 from bigeval.inference.solve_many import Rows, solve_many
 from bigeval.job.variances import SLOPES, Variances

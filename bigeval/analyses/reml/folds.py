@@ -10,7 +10,7 @@ from bigeval.analyses.study import Study
 from bigeval.data.ingest.subset import pruned_subset
 from bigeval.errors import InputError, counted
 from bigeval.job.factors import Factor
-from bigeval.job.sections.reml import Reml
+from bigeval.job.sections import Reml
 from bigeval.mme.chunks import kept_records
 from bigeval.mme.design import NONE
 from bigeval.mme.problem import Problem

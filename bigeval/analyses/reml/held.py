@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from bigeval.analyses.reml.likelihood import pattern_counts
 from bigeval.analyses.reml.parameters import Matrix, Parameters, Slopes, is_definite
 from bigeval.analyses.reml.projection import seen_on
-from bigeval.analyses.reml.value import pattern_counts
 from bigeval.errors import InputError, did_you_mean, some_of
 from bigeval.job.job import Job
 from bigeval.job.variances import SLOPES, Variances, is_residual

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from bigeval.analyses.reml.likelihood import Evaluation
+from bigeval.analyses.reml.likelihood import Evaluation, all_but_log_determinant
 from bigeval.analyses.reml.parameters import Parameters
 from bigeval.analyses.reml.projection import (
     Projection,
@@ -20,7 +20,6 @@ from bigeval.analyses.reml.projection import (
     observed_forms,
     per_pattern,
 )
-from bigeval.analyses.reml.value import all_but_log_determinant
 from bigeval.inference.draws import draw_effects, residual_signs
 from bigeval.inference.log_determinant import log_determinant_sample
 from bigeval.inference.runner import Runner

@@ -30,7 +30,7 @@ def load_progress(checkpoint: Checkpoint, optimiser: Optimiser) -> Progress | Ro
     likelihood, count = optimiser.likelihood, len(optimiser.parameters.elements)
 
     def is_a_start(part: Part) -> bool:
-        fits = part.manifest["arrays"]["thetas"]["length"] == count * len(part.facts["rounds"])
+        fits = part.manifest["arrays"]["thetas"]["length"] == count * len(part.manifest["facts"]["rounds"])
         return fits and optimiser.rules.max_rounds > 0
 
     saved = checkpoint.load(is_a_start)

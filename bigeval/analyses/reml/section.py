@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,12 +38,13 @@ from bigeval.analyses.study import Study
 from bigeval.errors import counted, some_of
 from bigeval.inference.needs import Needs
 from bigeval.job.factors import ANIMALS
-from bigeval.job.sections.reml import Reml
+from bigeval.job.sections import Reml
 from bigeval.mme.dependent_traits import dependent_traits
 from bigeval.mme.problem import Problem
 from bigeval.mme.scales import has_own_scale
 from bigeval.mme.statistics import Statistics
 from bigeval.results.result import Result
+from bigeval.summary import Summary
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +91,7 @@ def run(study: Study, request: Request) -> Result:
     return Result(found, converged=found["reml"]["converged"], variances=variances)
 
 
-def _estimate(study: Study, section: Reml) -> dict[str, Any]:
+def _estimate(study: Study, section: Reml) -> Summary:
     design = study.problem.design
     route = open_route(study.runner, study.problem, study.statistics, study.job)
     _announce(study, route)

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from bigeval.analyses.reml.checks import refuse_dependent
+from bigeval.analyses.reml.likelihood import pattern_counts
 from bigeval.analyses.reml.parameters import Bound, Parameters, is_definite
 from bigeval.analyses.reml.projection import Projection, seen_on
-from bigeval.analyses.reml.value import pattern_counts
 from bigeval.errors import InputError
 from bigeval.inference.runner import Runner
 from bigeval.job.model import Model

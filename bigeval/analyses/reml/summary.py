@@ -15,8 +15,9 @@ from bigeval.analyses.reml.ratios import Functions
 from bigeval.analyses.reml.uncertainty import Uncertainty, assess
 from bigeval.analyses.study import Study
 from bigeval.data.store.store import content_key
-from bigeval.job.sections.reml import Reml
+from bigeval.job.sections import Reml
 from bigeval.job.variances import is_residual
+from bigeval.summary import RemlSummary, Summary
 
 _FEWEST_VALUES = 16
 
@@ -31,14 +32,14 @@ def final_values(optimiser: Optimiser, fit: Fit) -> np.ndarray:
 
 def of_fit(
     study: Study, section: Reml, route: Route, fit: Fit, values: np.ndarray, formulas: dict[str, Formula]
-) -> dict[str, Any]:
+) -> Summary:
     parameters, uncertainty = route.parameters, _assess(route.parameters, fit)
     value, value_error = mean_and_error(values)
     functions = Functions(parameters, fit.theta, uncertainty, section.seed)
     estimated = len(fit.theta) - uncertainty.blind.vectors.shape[1]
     jacobian = parameters.jacobian(fit.theta)
     slopes = np.array([jacobian[name][:, row, column] for name, row, column in parameters.elements], ndmin=2)
-    reml = {
+    reml: RemlSummary = {
         "method": "exact" if route.is_exact else "monte-carlo",
         "converged": fit.converged,
         "rounds": len(fit.history),

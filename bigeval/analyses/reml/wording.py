@@ -1,15 +1,14 @@
 """What the user reads of a fit."""
 
-from typing import Any
-
 import numpy as np
 
 from bigeval.analyses.reml.optimiser import Ending, Round
 from bigeval.analyses.reml.parameters import Parameters
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings, note
-from bigeval.job.sections.reml import Reml
+from bigeval.job.sections import Reml
 from bigeval.job.variances import SLOPES, is_residual
+from bigeval.summary import RemlSummary, Summary
 
 _MOST_SHOWN = 12
 
@@ -24,7 +23,7 @@ def describe_round(number: int, step: Round, parameters: Parameters) -> str:
 
 
 def describe(
-    found: dict[str, Any], labels: dict[str, list[str]], section: Reml, ending: Ending, *, may_penalize: bool
+    found: Summary, labels: dict[str, list[str]], section: Reml, ending: Ending, *, may_penalize: bool
 ) -> Findings:
     reml, told = found["reml"], Findings()
     sampled = f" (sampling error {reml['minus_2_log_l_mc_se']:.2g})" if "samples" in reml else ""
@@ -38,7 +37,7 @@ def describe(
         width = max(map(len, rows))
         lines = [
             f"  {label:<{width}} " + " ".join(f"{_with_error(*pair):>22}" for pair in zip(values, spread, strict=True))
-            for label, values, spread in zip(rows, matrix, found["variance_se"][name], strict=True)
+            for label, values, spread in zip(rows, matrix, (found["variance_se"] or {})[name], strict=True)
         ]
         told.note("reml-estimates", "\n".join([f"Estimate of {name} ({errors}):", *lines]))
     shown = [
@@ -53,7 +52,7 @@ def describe(
     return told
 
 
-def _add_doubts(reml: dict[str, Any], section: Reml, ending: Ending, may_penalize: bool, told: Findings) -> None:
+def _add_doubts(reml: RemlSummary, section: Reml, ending: Ending, may_penalize: bool, told: Findings) -> None:
     if section.max_rounds == 0:
         told.warn(
             "reml-no-rounds", "[reml] max_rounds is 0, so the variances are the starting values and not estimates."
@@ -95,7 +94,7 @@ def _add_doubts(reml: dict[str, Any], section: Reml, ending: Ending, may_penaliz
         told.warn("not-converged", f"NOT CONVERGED: REML stopped after {rounds}. Do not use these results. {remedy}")
 
 
-def describe_penalty(found: dict[str, Any]) -> Findings:
+def describe_penalty(found: Summary) -> Findings:
     penalty = found["reml"]["penalty"]
     lines = [f"psi = {found['psi']:.4g} gives up {penalty['log_l_given_up']:.3g} of log L. Canonical heritabilities:"]
     for name, fit in (("unpenalized", penalty["unpenalized"]), ("penalized", penalty)):

@@ -22,6 +22,7 @@ from bigeval.mme.design import Effect
 from bigeval.relationship.pedigree import read_inbreeding
 from bigeval.results.result import Result, Table
 from bigeval.runtime.memory_plan import Array
+from bigeval.summary import TrendsSummary
 
 _MEANS = ("phenotypic", "genetic", "maternal", "environmental", "other_random", "inbreeding")
 _WITH_ERRORS = ("genetic", "maternal", "environmental", "year_effect")
@@ -91,7 +92,12 @@ def run(study: Study, request: Years) -> Result:
             },
         }
     study.found.publish(found)
-    summary = {"by": settings.by, "born": settings.born, "standard_errors": with_errors, "traits": described}
+    summary: TrendsSummary = {
+        "by": settings.by,
+        "born": settings.born,
+        "standard_errors": with_errors,
+        "traits": described,
+    }
     return Result({"trends": summary}, {"trends": Table(batches[0].schema, batches)})
 
 

@@ -11,7 +11,7 @@ from bigeval.data.tables.dates import Dates
 from bigeval.errors import counted
 from bigeval.findings import MANY, Findings
 from bigeval.job.factors import Factor
-from bigeval.job.sections.trends import Trends
+from bigeval.job.sections import Trends
 
 MOST_YEARS = 500
 NO_YEAR = -1

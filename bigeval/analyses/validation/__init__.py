@@ -24,6 +24,7 @@ from bigeval.mme.problem import Problem
 from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
+from bigeval.summary import ValidationSummary
 
 # A departure is reported if it is beyond chance, and also large enough to matter.
 _STANDARD_ERRORS, _MATERIAL = 3.0, 0.05
@@ -78,8 +79,9 @@ def run(study: Study, request: Split) -> Result:
     errors = np.sqrt((variances(partial) - variances(study.problem)).clip(0)).reshape(-1, 2)
     results = [_statistics(study, each, its[0], its[1], found) for each, its in zip(comparisons, errors, strict=True)]
     study.found.publish(found)
-    summary = {"by": study.job.settings.validation.by, "after": split.cutoff, "records_removed": removed}
-    return Result({"validation": summary | {"results": results}}, converged=converged)
+    by = study.job.settings.validation.by
+    summary = ValidationSummary(by=by, after=split.cutoff, records_removed=removed, results=results)
+    return Result({"validation": summary}, converged=converged)
 
 
 def _solve_early(study: Study, partial: Problem, split: Split, found: Findings) -> tuple[list[_Comparison], bool]:

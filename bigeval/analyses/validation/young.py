@@ -11,7 +11,7 @@ from bigeval.data.store.labels import UNKNOWN
 from bigeval.data.tables.dates import BadDate, Dates, date_text, read_cutoff
 from bigeval.errors import counted
 from bigeval.findings import Findings
-from bigeval.job.sections.validation import Validation
+from bigeval.job.sections import Validation
 from bigeval.mme.design import Effect
 from bigeval.mme.selection import Condition
 

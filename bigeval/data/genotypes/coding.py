@@ -12,7 +12,7 @@ from bigeval.data.tables.header import PADDING
 from bigeval.data.tables.part import shown
 from bigeval.errors import InputError, counted
 from bigeval.findings import Finding, note, warning
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 from bigeval.kernels import call_text as kernels
 
 _RANGES = {"auto": (-1.0, 2.0), "0/1/2": (0.0, 2.0), "-1/0/1": (-1.0, 1.0), "0/1": (0.0, 1.0)}

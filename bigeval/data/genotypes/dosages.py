@@ -1,7 +1,6 @@
 """Z from dosages, which are stored as numbers: imputed ones, or those of a polyploid."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.linalg.blas
@@ -47,22 +46,13 @@ class Dosages(Markers):
         self._map_pieces(multiply, chunks)
         return (products * self.scale[span, None]).reshape(len(products), *values.shape[1:])
 
-    def rows(self, animals: np.ndarray | None = None, dtype: Any = np.float64) -> np.ndarray:
+    def gram(self, animals: np.ndarray | None = None) -> np.ndarray:
         chosen = self._chosen(animals)
-        dense = np.empty((self.marker_count, len(chosen)), dtype)
-        for chunk in range(self.chunk_count):
-            dense[self.span(range(chunk, chunk + 1))] = self._dense(range(chunk, chunk + 1), chosen)
-        return dense.T
-
-    def gram(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> np.ndarray:
-        few, many = self._chosen(rows), self._chosen(columns)
-        block = np.zeros((len(many), len(few)), order="F")
-        step = max(1, min(_GRAM_MARKERS, len(few) // 8) // self._height)
+        block = np.zeros((len(chosen),) * 2, order="F")
+        step = max(1, min(_GRAM_MARKERS, len(chosen) // 8) // self._height)
         for first in range(0, self.chunk_count, step):
-            chunks = range(self.chunk_count)[first : first + step]
-            left = self._dense(chunks, many)
-            right = left if np.array_equal(few, many) else self._dense(chunks, few)
-            block = scipy.linalg.blas.dgemm(1.0, left.T, right.T, 1.0, block, trans_b=True, overwrite_c=True)
+            z = self._dense(range(self.chunk_count)[first : first + step], chosen).T
+            block = scipy.linalg.blas.dgemm(1.0, z, z, 1.0, block, trans_b=True, overwrite_c=True)
         return block.T
 
     def diagonal(self) -> np.ndarray:

@@ -19,7 +19,7 @@ from bigeval.data.tables.sources import files_of, is_path, kind_of, reading
 from bigeval.data.tables.typed import MemoryTable, ParquetFile
 from bigeval.data.tables.workbook import Workbook
 from bigeval.errors import InputError
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 
 _LAYOUT_OPTIONS = ("delimiter", "decimal", "header", "skip", "columns", "sheet")
 _KEYS = ("coding", "dosage_tolerance", "missing", "ploidy", "id_column", "markers_in_rows", "vcf_field")

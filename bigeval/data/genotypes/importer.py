@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,13 +16,13 @@ from bigeval.data.genotypes.stored import write_calls, write_dosages, write_labe
 from bigeval.data.genotypes.table_form import Known
 from bigeval.data.memory import declare_genotypes
 from bigeval.data.store.labels import UNKNOWN, LabelCoder, loose_hashes
-from bigeval.data.store.part import Part, PartWriter
+from bigeval.data.store.part import Facts, Part, PartWriter
 from bigeval.data.store.store import content_key
 from bigeval.data.tables.arrays import from_mask, from_numpy
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import MANY, Findings, log_progress
 from bigeval.job.schema import PedigreeSection
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 from bigeval.runtime.memory_plan import Limit, total
 
 _NOT_STORED = {"scale", "blend", "weight", "tune", "tau", "omega", "method"}
@@ -184,7 +183,7 @@ def _genotyped_parents(pedigree: Part, role: str, codes: np.ndarray) -> np.ndarr
     return np.where((parent >= 0) & (codes[rows] == parent), rows, -1)
 
 
-def _write_genotypes(raw: RawCalls, control: QualityControl, writer: PartWriter) -> dict[str, Any]:
+def _write_genotypes(raw: RawCalls, control: QualityControl, writer: PartWriter) -> Facts:
     call_counts, animals, markers = control.call_counts, np.flatnonzero(control.animals), control.markers
 
     def kept() -> Iterator[np.ndarray]:

@@ -5,7 +5,7 @@ import math
 import operator
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -46,9 +46,6 @@ class Markers:
         self.column_squares = squares * self.scale**2  # the diagonal of Z' Z
         self._values = np.zeros((self.chunk_count * self._height, 4))  # of Z, by marker and call
         self._values[: self.marker_count, :3] = (np.arange(3.0) - self.mean[:, None]) * self.scale[:, None]
-
-    def animals(self) -> pa.Array:
-        return self.part.labels("animals").combine_chunks()
 
     def labels(self) -> pa.Table:
         """The columns marker, allele (the counted one) and other_allele."""
@@ -99,31 +96,16 @@ class Markers:
         length = span.stop - span.start
         return bundles.columns(products[:, :length]).reshape(length, *values.shape[1:])
 
-    def rows(self, animals: np.ndarray | None = None, dtype: Any = np.float64) -> np.ndarray:
-        """Return rows of Z, or all of it, dense and column-major."""
-        chosen = self._chosen(animals)
-        dense = np.empty((self.marker_count, len(chosen)), dtype)
-
-        def fill(piece: range) -> None:
-            for start, words, values in self._blocks(piece):
-                kernels.unpack(words, values, chosen, dense[start : start + len(values)])
-
-        self._map_pieces(fill, range(self.chunk_count))
-        return dense.T
-
-    def gram(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> np.ndarray:
+    def gram(self, animals: np.ndarray | None = None) -> np.ndarray:
         """Return G, or its block for chosen animals, in double precision."""
-        few, many = self._chosen(rows), self._chosen(columns)
-        if len(few) > len(many):
-            return self.gram(columns, rows).T
-        block, is_symmetric = np.zeros((len(few), len(many))), np.array_equal(few, many)
+        chosen = self._chosen(animals)
+        block = np.zeros((len(chosen),) * 2)
         # Each step passes over the whole block, so it takes many markers, in a small share of the block's memory.
         step = max(1, min(_GRAM_MARKERS, block.nbytes // (8 * self.animal_count)) // self._height)
         for first in range(0, self.chunk_count, step):
             _, words, values = zip(*self._blocks(range(self.chunk_count)[first : first + step]), strict=True)
-            add_gram(np.vstack(words), np.vstack(values), few, many, is_symmetric, self.threads, block)
-        if is_symmetric:
-            kernels.mirror_upper(block)
+            add_gram(np.vstack(words), np.vstack(values), chosen, self.threads, block)
+        kernels.mirror_upper(block)
         return block
 
     def diagonal(self) -> np.ndarray:

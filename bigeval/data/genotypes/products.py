@@ -55,23 +55,15 @@ class Bundles:
             kernels.add_transposed_product(words, values, bundle, work, sums)
 
 
-def add_gram(
-    words: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    upper: bool,
-    threads: Threads,
-    out: np.ndarray,
-) -> None:
-    """out += Z[rows] @ Z[columns]'. With `upper`, most of the lower triangle is left out."""
-    chosen = words.take(columns, axis=1)
+def add_gram(words: np.ndarray, values: np.ndarray, rows: np.ndarray, threads: Threads, out: np.ndarray) -> None:
+    """out += Z[rows] @ Z[rows]'. Most of the lower triangle is left out."""
+    chosen = words.take(rows, axis=1)
 
     def add_rows(start: int) -> None:
-        animals, first = rows[start : start + _GRAM_ROWS], start if upper else 0
+        animals, first = rows[start : start + _GRAM_ROWS], start
         bundles, dense = Bundles(len(animals)), np.empty((len(values), len(animals)))
         kernels.unpack(words, values, animals, dense)
-        sums = bundles.zeros(len(columns) - first)
+        sums = bundles.zeros(len(rows) - first)
         bundles.add_product(chosen, values, bundles.of(dense, len(dense)), sums, first)
         out[start : start + _GRAM_ROWS, first:] += bundles.columns(sums).T
 

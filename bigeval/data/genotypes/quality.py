@@ -10,7 +10,7 @@ from bigeval.data.genotypes.stored import QUALITY_SCHEMA
 from bigeval.data.tables.arrays import from_numpy, string_array
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import MANY, Findings
-from bigeval.job.sections.genomic import Genomic
+from bigeval.job.sections import Genomic
 
 _INFORMATIVE_MAF = 0.05
 _SLACK = 1e-12  # a rate that equals its limit passes, however it is rounded

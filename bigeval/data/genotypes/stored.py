@@ -11,13 +11,12 @@ labels         animals; markers, with their counted and other alleles (empty whe
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from bigeval.data.genotypes.packing import as_words, regrouped
-from bigeval.data.store.part import Part, PartWriter
+from bigeval.data.store.part import Facts, Part, PartWriter
 from bigeval.kernels.packed import GROUP
 
 MARKER_LABELS = ("marker", "allele", "other_allele")
@@ -27,7 +26,7 @@ QUALITY_SCHEMA = pa.schema(
 CHUNK_BYTES = 8 << 20
 
 
-def write_calls(writer: PartWriter, blocks: Iterable[np.ndarray], animals: np.ndarray, markers: int) -> dict[str, Any]:
+def write_calls(writer: PartWriter, blocks: Iterable[np.ndarray], animals: np.ndarray, markers: int) -> Facts:
     """Write the chosen animals of consecutive blocks of packed markers. Return the facts that the part must carry."""
     groups = -(-markers // GROUP)
     # Even a small set has several chunks, for threads and workers to share.
@@ -38,7 +37,7 @@ def write_calls(writer: PartWriter, blocks: Iterable[np.ndarray], animals: np.nd
     return {"animals": len(animals), "markers": markers, "chunk_markers": GROUP * height}
 
 
-def write_dosages(writer: PartWriter, blocks: Iterable[np.ndarray], animals: int, markers: int) -> dict[str, Any]:
+def write_dosages(writer: PartWriter, blocks: Iterable[np.ndarray], animals: int, markers: int) -> Facts:
     height = max(1, min(CHUNK_BYTES // (4 * animals), max(8, -(-markers // 16)), markers))
     writer.declare("dosages", np.float32, markers * animals, height * animals, "marker_animal")
     for chunk, dosages in enumerate(regrouped(blocks, height)):

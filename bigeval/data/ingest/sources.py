@@ -1,6 +1,7 @@
 """A job's input tables: how to read them, and the key under which their import is stored."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ class Input:
     def key(self, revision: int, *settings: Any) -> str:
         return content_key(revision, self.checksum, dataclasses.asdict(self.options), *settings)
 
-    def facts(self, found: Findings, **more: Any) -> dict[str, Any]:
+    def facts(self, found: Findings, **more: object) -> Mapping[str, object]:
         """Describe a finished import, having made sure that it is of the content that the key stands for."""
         if isinstance(self.source, Path) and tables.fingerprint(self.source) != self.checksum:
             raise InputError(

@@ -6,9 +6,9 @@ one is checked against the manifest: Zarr itself reads a missing chunk as zeros.
 
 import contextlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +17,7 @@ import xxhash
 
 from bigeval.data.store.files import durable_file, open_file, open_whole
 from bigeval.errors import InputError
+from bigeval.summary import FindingsSummary
 from bigeval.version import __version__
 
 FORMAT = 1
@@ -58,6 +59,29 @@ def _manifest_checksum(manifest: dict[str, Any]) -> str:
     return xxhash.xxh3_64_hexdigest(json.dumps(manifest, sort_keys=True).encode())
 
 
+class Facts(TypedDict, total=False):
+    """What a manifest tells of an import. docs/store.md says which kind of part has which."""
+
+    source: str
+    name: str
+    sha256: str
+    findings: FindingsSummary
+    pedigree: str | None
+    text_bytes: int
+    animals: int
+    parents_of_unlisted: list[int]
+    birth_columns: list[str]
+    factors: dict[str, str]
+    numbers: dict[str, str]
+    level_sets: dict[str, dict[str, Any]]
+    markers: int
+    chunk_markers: int
+    ploidy: int
+    levels: int
+    elements: int
+    inverse: bool
+
+
 @dataclass(frozen=True)
 class Part:
     url: str
@@ -78,7 +102,7 @@ class Part:
         return cls(url, manifest)
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> Facts:
         return self.manifest["facts"]
 
     def chunk_count(self, name: str) -> int:
@@ -172,7 +196,7 @@ class PartWriter:
                 writer.write_batch(pa.record_batch([batch.cast(pa.string())], schema=_LABEL_SCHEMA))
         self._files[f"{name}.parquet"] = _file_checksum(url)
 
-    def finish(self, facts: dict[str, Any]) -> Part:
+    def finish(self, facts: Mapping[str, object]) -> Part:
         for file_name, content in self._zarr_metadata().items():
             self._write(f"{_ARRAYS}/{file_name}", content.to_bytes())
         manifest = {

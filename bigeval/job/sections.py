@@ -1,0 +1,252 @@
+"""The optional sections of the job file, and what all sections are made of."""
+
+import datetime
+import math
+import os
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+)
+from pydantic_core import PydanticCustomError
+
+
+def _as_text(value: Any) -> Any:
+    """Levels and codes are text, but people write `parity = 1`."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value).strip() if isinstance(value, int | float | str) else value
+
+
+def _as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
+Texts = Annotated[list[Text], BeforeValidator(_as_list)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class Analysis(Section):
+    """A section that switches on the package of the same name under analyses/."""
+
+    def class_columns(self) -> dict[str, list[str]]:
+        """Return, for each key, the classes of the records to import for it, written as in a model."""
+        return {}
+
+    def number_columns(self) -> list[str]:
+        """Return the columns of the records to import as numbers."""
+        return []
+
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+
+
+class Trends(Analysis):
+    by: str | None = None
+    born: str | None = None
+    date_order: DateOrder | None = None
+
+    def class_columns(self) -> dict[str, list[str]]:
+        return {"by": [f"`{self.by}`"]} if self.by else {}
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Weights = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], BeforeValidator(_listed)]
+
+
+class Base(Analysis):
+    where: dict[str, Texts] = {}
+    pedigree_where: dict[str, Texts] = {}
+    animals: Texts | None = None
+    date_order: DateOrder | None = None
+    weights: dict[str, Weights] = {}
+
+    @property
+    def has_group(self) -> bool:
+        return bool(self.where or self.pedigree_where) or self.animals is not None
+
+    def class_columns(self) -> dict[str, list[str]]:
+        return {"where": [f"`{column}`" for column in self.where]}
+
+
+def _count_or_all(value: Any) -> Any:
+    if value is None or value == "all" or (type(value) is int and value >= 1):
+        return value
+    raise PydanticCustomError("links", 'Input should be a whole number from 1, or "all"')
+
+
+class Connectedness(Analysis):
+    group: str
+    terms: Texts = []
+    traits: Texts = []
+    threshold: Annotated[float, Field(ge=0.001, lt=1)] = 0.05
+    reference: Texts = []
+    links: Annotated[Any, AfterValidator(_count_or_all)] = None
+    earlier: str | None = None
+    method: Literal["auto", "exact", "monte-carlo"] = "auto"
+    samples: Annotated[int, Field(ge=10)] = 400
+    seed: Annotated[int, Field(ge=0)] = 1
+    confirm: Annotated[int, Field(ge=0)] = 1000
+
+    def class_columns(self) -> dict[str, list[str]]:
+        return {"group": [self.group]}
+
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Genomic(Section):
+    scale: Literal["vanraden", "standardized"] = "vanraden"
+    blend: Annotated[float, Field(ge=0, lt=1)] = 0.05
+    weight: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None  # of Z Z'; left out, 1 - blend
+    tune: bool | Literal["identity", "mean", "fst"] = True
+    tau: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1.0
+    omega: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 1.0
+    method: Literal["auto", "dense", "markers"] = "auto"
+
+    coding: Literal["auto", "0/1/2", "-1/0/1", "0/1"] = "auto"
+    dosage_tolerance: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    missing: Texts = []
+    cross_reference: str | None = None
+    ploidy: Annotated[int, Field(ge=2, le=32)] = 2
+    id_column: str | None = None
+    markers_in_rows: bool | None = None
+    vcf_field: Literal["GT", "DS"] | None = None
+
+    min_maf: Annotated[float, Field(ge=0, le=0.5)] = 0.01
+    min_marker_call_rate: Share = 0.8
+    min_animal_call_rate: Share = 0.8
+    conflicts: Literal["warn", "drop"] = "warn"
+    max_conflict_rate: Share = 0.01
+    duplicates: Literal["warn", "drop"] = "warn"
+
+
+def _number_or_cv(value: Any) -> Any:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < float("inf")
+    if not (is_number or value == "cv"):
+        raise PydanticCustomError("lambda", 'it should be "cv" or a number of at least 0')
+    return value
+
+
+def _list_or_file(value: Any) -> list[str] | str:
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    try:
+        return TypeAdapter(Texts).validate_python(value, strict=True)
+    except ValidationError:
+        raise PydanticCustomError("candidates", "it should be a list of IDs, or the name of a file of them") from None
+
+
+OpenShare = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Index(Analysis):
+    lambda_: Annotated[float | Literal["cv"], BeforeValidator(_number_or_cv), Field(alias="lambda")] = "cv"
+    alpha: Annotated[float, Field(ge=0, le=1)] = 1.0
+    method: Literal["descent", "lars"] = "descent"
+    traits: Annotated[Texts, Field(min_length=1)] | None = None
+    candidates: Annotated[Any, BeforeValidator(_list_or_file)] = None
+    steps: Annotated[int, Field(ge=2, le=1000)] = 100
+    lambda_ratio: OpenShare = 1e-4
+    criterion: Literal["correlation", "mse"] = "correlation"
+    folds: Annotated[int, Field(ge=2)] = 5
+    validation: Annotated[int, Field(ge=3)] | None = None
+    repeats: Annotated[int, Field(ge=1)] = 1
+    partitions: Annotated[int, Field(ge=0)] = 0
+    test_share: OpenShare = 0.3
+    seed: Annotated[int, Field(ge=0)] = 1
+
+
+class Reliability(Analysis):
+    method: Literal["auto", "exact", "monte-carlo"] = "auto"
+    samples: Annotated[int, Field(ge=0)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 1
+    target_se: Annotated[float, Field(ge=0.0005, lt=1)] | None = None
+    animals: Texts = []
+    covariance: Texts = []
+
+
+LARGEST_PSI = 1e9
+
+
+def _is_number(value: Any, lowest: float, highest: float) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and lowest <= value <= highest
+
+
+def _refusal(expected: str) -> PydanticCustomError:
+    return PydanticCustomError("choice", "Input should be {expected}", {"expected": expected})
+
+
+def _em_rounds(value: Any) -> int | str:
+    if value == "all" or (isinstance(value, int) and _is_number(value, 0, math.inf)):
+        return value
+    raise _refusal('a whole number of rounds, or "all"')
+
+
+def _penalty(value: Any) -> float | str | None:
+    if value in ("log", "original", None) or _is_number(value, 0, 2):
+        return value
+    raise _refusal('"log", "original", or a Box-Cox power from 0 to 2')
+
+
+def _psi(value: Any) -> list[float] | str:
+    if value in ("cv", "mild"):
+        return value
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    if values and all(_is_number(each, 0, LARGEST_PSI) for each in values):
+        return [float(each) for each in values]
+    raise _refusal(f'"cv", "mild", or one or more numbers from 0 to {LARGEST_PSI:g}')
+
+
+class Reml(Analysis):
+    method: Literal["auto", "exact", "monte-carlo"] = "auto"
+    samples: Annotated[int, Field(ge=4, le=1_000_000)] = 200
+    seed: Annotated[int, Field(ge=0)] = 0
+    tolerance: Positive = 1e-5
+    max_rounds: Annotated[int, Field(ge=0)] | None = None
+    em_rounds: Annotated[int | Literal["all"], PlainValidator(_em_rounds)] = 0
+    diagonal: Texts = []
+    hold: dict[str, Any] = {}
+    functions: dict[str, str] = {}
+    where: dict[str, Texts] = {}
+
+    penalty: Annotated[float | Literal["log", "original"] | None, PlainValidator(_penalty)] = None
+    psi: Annotated[list[float] | Literal["cv", "mild"], PlainValidator(_psi)] = "cv"
+    target: Literal["arithmetic", "geometric", "harmonic"] | None = None
+    exponent: Annotated[float, Field(ge=1, le=4)] = 2.0
+    folds: Annotated[int, Field(ge=2)] = 10
+    splits: Annotated[int, Field(ge=2)] | None = None
+    mild_limit: Positive = 3.84
+
+    def class_columns(self) -> dict[str, list[str]]:
+        return {"where": list(self.where)}
+
+
+def _date_as_text(value: Any) -> Any:
+    return f"{value:%Y-%m-%d}" if isinstance(value, datetime.date) else value
+
+
+class Validation(Analysis):
+    by: str
+    after: Annotated[Text, BeforeValidator(_date_as_text)]
+    date_order: DateOrder | None = None
+
+    def class_columns(self) -> dict[str, list[str]]:
+        return {"by": [f"`{self.by}`"]}

@@ -1,1 +1,0 @@
-"""The optional sections of the job file, one a module."""
