@@ -25,15 +25,25 @@ class Needs:
     per_column: Sequence[Array] = ()  # for each right-hand side of a task
     inverted: Problem | None = None  # equations of which the job demands the selected inverse
 
+    @property
+    def has_tasks(self) -> bool:
+        return bool(self.per_process or self.per_task or self.per_column) and self.inverted is None
+
 
 class Allotment(NamedTuple):
-    """Bytes. The first three are in the plan for one process, and the last two are what the budget leaves."""
+    """Bytes. The first three are in the plan for one process. `resident` and `spare` are what the budget leaves."""
 
     per_process: int  # the equations, and one task with one column
     per_task: int
     per_column: int
     resident: int  # for records and genotypes, which are otherwise streamed
     spare: int  # for a factor of C, further columns and further tasks
+    for_workers: int = 0  # in the plan for the tasks of local workers
+
+    @property
+    def per_worker(self) -> int:
+        """Results wait as messages, at both ends."""
+        return self.per_process + 3 * self.per_task
 
     def tasks_at_once(self, threads: int, width: int) -> int:
         further = (width - 1) * self.per_column

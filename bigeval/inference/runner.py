@@ -85,10 +85,9 @@ class Runner:
     def map(self, problem: Problem, task: Task, items: Sequence[Any], width: int) -> Iterator[Any]:
         """Yield task(equations, item) in order, from tasks that run side by side with `width` columns each."""
         if self.resources.uses_cluster:
-            needed = self.allotment.per_process + (width - 1) * self.allotment.per_column
-            # Results wait as messages, at both ends.
-            if self._workers_hold(needed + 3 * self.allotment.per_task, self.spare):
-                return self.workers.map(problem, task, items, width, self.allotment._replace(spare=self.spare))
+            free = self.spare + self.allotment.for_workers
+            if self._workers_hold(self.allotment.per_worker + (width - 1) * self.allotment.per_column, free):
+                return self.workers.map(problem, task, items, width, self.allotment._replace(spare=free))
             return (task(self.equations(problem), item) for item in items)
         equations = self.equations(problem)
         at_once = self.allotment._replace(spare=self.spare).tasks_at_once(self.resources.threads, width)
@@ -103,8 +102,8 @@ class Runner:
         """
         self.release()
         own, free = self.allotment.per_process, self.allotment.spare + self.allotment.resident
-        if self.resources.uses_cluster and self._workers_hold(own + needed, free):
-            with self.workers.opened(open_data, content, own, free) as tasks:
+        if self.resources.uses_cluster and self._workers_hold(own + needed, free + self.allotment.for_workers):
+            with self.workers.opened(open_data, content, own, free + self.allotment.for_workers) as tasks:
                 yield tasks
         else:
             data = open_data(content, Surroundings(free, self.resources.threads, self.scratch))
