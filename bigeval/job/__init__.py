@@ -1,1 +1,4 @@
-"""The job schema and the model language."""
+"""The job schema and the model language.
+
+Start with schema.py for the keys, and model.py for what a model means.
+"""

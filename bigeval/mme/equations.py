@@ -13,7 +13,7 @@ from bigeval.kernels.vectors import squared_norm
 from bigeval.mme.direct import Direct, Pattern
 from bigeval.mme.groups import GroupSpace
 from bigeval.mme.operator import Operator
-from bigeval.mme.preconditioners import BlockPreconditioner
+from bigeval.mme.preconditioners import BlockPreconditioner, precondition_block
 from bigeval.mme.priors import MarkerPrior
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import Records
@@ -75,7 +75,8 @@ class Equations(Operator):
         self._deriving = threading.RLock()
 
     def _block_preconditioner(self, is_needed: bool) -> BlockPreconditioner:
-        return BlockPreconditioner(self.priors * is_needed, self._set_up() * is_needed, self.threads)
+        blocks = self._set_up(precondition_block if is_needed else lambda prior, information: None)
+        return BlockPreconditioner(list(filter(None, blocks)), self.threads)
 
     def shared(self, derive: Callable[["Equations"], Shared]) -> Shared:
         """Return derive(self), made once for all tasks of a stage."""

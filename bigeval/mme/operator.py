@@ -1,13 +1,15 @@
 """The coefficient matrix C = W' inv(R) W + inv(G) of the mixed model equations, where W = [X Z], as an operator.
 
-The equations are Henderson's (1975). With the fixed effects absorbed, the
+They are Henderson's (1975), as in equations 1 and 2 of Holmes, Dodds and Lee (2017).
+With the fixed effects absorbed, the
 solver sees only the Schur complement of their block: a vector's fixed part is always the exact solution for its random
 part, so that the fixed rows of C x - b are zero.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -18,7 +20,7 @@ from bigeval.mme.components import split_components
 from bigeval.mme.cross_products import OwnInformation, lower_triangle, slot_pairs, sum_over_records
 from bigeval.mme.design import Design, Effect, effect_table
 from bigeval.mme.fixed import FixedBlock
-from bigeval.mme.priors import prior_of
+from bigeval.mme.priors import Prior, prior_of
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import Pass, Records
 from bigeval.mme.residual import Residual
@@ -26,6 +28,8 @@ from bigeval.relationship.protocol import Relationship
 from bigeval.runtime.memory_plan import Array
 from bigeval.runtime.threads import Threads
 from bigeval.solvers.pcg import Vectors
+
+Built = TypeVar("Built")
 
 
 def declare_scale(design: Design) -> Array:
@@ -66,8 +70,8 @@ class Operator:
         lower = lower_triangle(pairs, self.fixed_size)
         return lower, lower.diagonal()
 
-    def _set_up(self) -> list[np.ndarray]:
-        """Factor the fixed block and fill `scale`. Return what the levels of each block learn from their records."""
+    def _set_up(self, build: Callable[[Prior, np.ndarray], Built]) -> list[Built]:
+        """Factor the fixed block and fill `scale`. Meanwhile, build on what each block learns from its records."""
         own = [OwnInformation(block) for block in self.design.blocks]
         lower, diagonal = self._sum_records(own)
 
@@ -76,11 +80,12 @@ class Operator:
             kept = ~self.fixed.dropped
             self.scale[: self.fixed_size][kept] = diagonal[kept] ** -0.5
 
-        scales = [
-            partial(prior.write_scale, sums.table, self.scale) for prior, sums in zip(self.priors, own, strict=True)
-        ]
-        self.threads.run([*scales, partial(factor_fixed)])
-        return [sums.table for sums in own]
+        def prepare(prior: Prior, sums: OwnInformation) -> Built:
+            prior.write_scale(sums.table, self.scale)
+            return build(prior, sums.table)
+
+        tasks: list[Callable[[], Any]] = [partial(prepare, *each) for each in zip(self.priors, own, strict=True)]
+        return self.threads.run([*tasks, factor_fixed])[:-1]
 
     def chunks(self, *, observed: bool = False) -> Iterator[Chunk]:
         """Yield all chunks in order, weighed for the residual variances. Each is valid until the next."""

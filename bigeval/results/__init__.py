@@ -1,1 +1,4 @@
-"""Result tables, the summary and the folder that holds them."""
+"""Result tables, the summary and the folder that holds them.
+
+Start with result.py, and then tables.py.
+"""

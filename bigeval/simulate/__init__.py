@@ -1,4 +1,7 @@
-"""Populations with known breeding values, for the demo, tests and benchmarks."""
+"""Populations with known breeding values, for the demo, tests and benchmarks.
+
+Start with population.py, and then general.py.
+"""
 
 from bigeval.simulate.demo import write_demo
 from bigeval.simulate.general import write_population

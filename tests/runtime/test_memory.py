@@ -155,3 +155,26 @@ def test_the_amount_asked_for_is_enough_and_little_more(tmp_path):
     peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", messages)[1])
     assert 0.75 * parse_size(needed) <= peak <= parse_size(needed)
     assert max(summary_of(tmp_path / "results")["peak_memory"].values()) == pytest.approx(peak, rel=0.1)
+
+
+ANALYSES = [
+    "[reliability]\nsamples = 12\n[connectedness]\ngroup = 'herd'\n",
+    "[reliability]\nmethod = 'exact'\n[trends]\nby = 'year'\n",
+    "[reml]\nmethod = 'exact'\n[base]\nweights = {y1 = 1}\n",
+    "[genomic]\nmethod = 'markers'\n",
+]
+
+
+@pytest.mark.parametrize("more", ANALYSES)
+def test_one_refusal_names_the_amount_for_all_stages(more, tmp_path):
+    job = herds(tmp_path, more, groups=True, **{"genotyped": 300, "markers": 64} if "genomic" in more else {})
+    job.write_text(job.read_text().replace('method = "iterative"', ""))
+    with pytest.raises(bigeval.InputError) as refusal:
+        bigeval.run(job, memory="100MB", threads=2)
+    amount = re.search(r"--memory (\S+) or more", str(refusal.value))[1]
+    plan = command("check", job, "--threads", "2")
+    assert f"Memory needed: {amount}," in plan
+    assert all(f"  {name}: " in plan for name in re.findall(r"^\[(?!genomic)(\w+)", more, re.MULTILINE))
+    assert bigeval.run(job, memory=amount, threads=2).converged
+    with pytest.raises(bigeval.InputError, match=f"--memory {amount} or more"):
+        bigeval.run(job, memory=size_text(parse_size(amount) - MB), threads=2)

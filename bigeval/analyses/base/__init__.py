@@ -1,4 +1,7 @@
-"""[base]: breeding values against a chosen group of animals, and the total merit."""
+"""[base]: breeding values against a chosen group of animals, and the total merit.
+
+Start with `run` below. group.py finds the animals, and merit.py ranks them.
+"""
 
 from typing import NamedTuple
 

@@ -1,7 +1,7 @@
 """P, the covariance matrix of some training records, and g, their covariances with a candidate.
 
 Every trait is divided by its genetic standard deviation. With one record an animal of one trait, P is then
-the paper's G + lambda_0 I.
+the G + lambda_0 I of equations 3 to 5 in Lopez-Cruz and de los Campos's guide to SFSI.
 """
 
 import itertools

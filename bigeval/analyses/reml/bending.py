@@ -34,7 +34,10 @@ def bend(genetic: ArrayLike, phenotypic: ArrayLike, factor: float | None = None)
 
 
 def entropy_loss(true: ArrayLike, estimate: ArrayLike) -> float:
-    """Return tr(M) - log|M| - q, where M = inv(true) estimate. It is infinite unless the estimate is definite."""
+    """Return tr(M) - log|M| - q, where M = inv(true) estimate (Meyer and Kirkpatrick 2010, equation 1).
+
+    It is infinite unless the estimate is definite.
+    """
     roots = _roots(estimate, true, "estimated", "true")
     return float((roots - np.log(roots) - 1).sum()) if roots[0] > 0 else np.inf
 

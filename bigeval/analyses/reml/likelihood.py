@@ -1,5 +1,6 @@
-"""-2logL = (n - rank X) log 2π + log|R| + log|G| + log|C| + y' P y (Gilmour, Thompson and Cullis 1995).
+"""-2logL = (n - rank X) log 2π + log|R| + log|G| + log|C| + y' P y.
 
+This is equation 4 of Meyer and Kirkpatrick (2010), with its constant, in terms of C.
 `Likelihood` is all that the optimiser knows of it.
 """
 

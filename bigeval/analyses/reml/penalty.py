@@ -1,4 +1,4 @@
-"""The penalty of Meyer and Kirkpatrick (2010) on the spread of the canonical heritabilities."""
+"""The penalty of Meyer and Kirkpatrick (2010, equation 5) on the spread of the canonical heritabilities."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""[trends]: genetic, environmental and phenotypic means by year, and year effects beside those of least squares."""
+"""[trends]: genetic, environmental and phenotypic means by year, and year effects beside those of least squares.
+
+Start with `run` below. means.py has each trend as a linear function of the solutions.
+"""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,7 @@
-"""Reads tables as people save them, in batches of clean text and numbers."""
+"""Reads tables as people save them, in batches of clean text and numbers.
+
+Start with table.py.
+"""
 
 from bigeval.data.tables.options import ReadOptions
 from bigeval.data.tables.sources import Source, fingerprint, source_name

@@ -4,6 +4,7 @@ Start with pedigree.py. single_step.py adds the genotypes, and `Equations` adds 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,22 +17,22 @@ from bigeval.runtime.threads import Threads
 from bigeval.solvers.pcg import Vectors
 
 
+@dataclass(frozen=True)
 class BlockPreconditioner:
     """One preconditioner for each block of random effects. The fixed effects are absorbed, and need none."""
 
-    def __init__(self, priors: Sequence[Prior], information: Sequence[np.ndarray], threads: Threads) -> None:
-        """Each table of `information` is used up."""
-        self._threads = threads
-        self.blocks = threads.run([partial(_for_block, *each) for each in zip(priors, information, strict=True)])
+    blocks: list[PedigreePreconditioner]
+    threads: Threads
 
     def __call__(self, zs: Vectors) -> np.ndarray:
-        return sum((block.precondition(zs, self._threads) for block in self.blocks), np.zeros(len(zs)))
+        return sum((block.precondition(zs, self.threads) for block in self.blocks), np.zeros(len(zs)))
 
     def log_determinant(self) -> float:
         return sum(block.log_determinant() for block in self.blocks)
 
 
-def _for_block(prior: Prior, information: np.ndarray) -> PedigreePreconditioner:
+def precondition_block(prior: Prior, information: np.ndarray) -> PedigreePreconditioner:
+    """`information` is used up."""
     if isinstance(prior, RelatedPrior) and isinstance(prior.relationship, SingleStep):
         return SingleStepPreconditioner(prior, prior.relationship, information)
     return PedigreePreconditioner(prior.by_pedigree, information)

@@ -1,4 +1,7 @@
-"""Cholesky factors of positive semi-definite matrices, with dependent equations dropped."""
+"""Cholesky factors of positive semi-definite matrices, with dependent equations dropped.
+
+Start with plan.py.
+"""
 
 from bigeval.solvers.cholesky.dense import factor_dense
 from bigeval.solvers.cholesky.factor import Factor
