@@ -85,7 +85,8 @@ class Operator:
             return build(prior, sums.table)
 
         tasks: list[Callable[[], Any]] = [partial(prepare, *each) for each in zip(self.priors, own, strict=True)]
-        return self.threads.run([*tasks, factor_fixed])[:-1]
+        tasks.append(factor_fixed)
+        return self.threads.run(tasks)[:-1]
 
     def chunks(self, *, observed: bool = False) -> Iterator[Chunk]:
         """Yield all chunks in order, weighed for the residual variances. Each is valid until the next."""

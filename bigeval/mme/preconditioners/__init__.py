@@ -3,9 +3,7 @@
 Start with pedigree.py. single_step.py adds the genotypes, and `Equations` adds the parent groups of groups.py.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
