@@ -86,7 +86,8 @@ class Runner:
         """Yield task(equations, item) in order, from tasks that run side by side with `width` columns each."""
         if self.resources.uses_cluster:
             free = self.spare + self.allotment.for_workers
-            if self._workers_hold(self.allotment.per_worker + (width - 1) * self.allotment.per_column, free):
+            factor = self.loaded(problem).direct_bytes if problem.solver.method == "direct" else 0
+            if self._workers_hold(self.allotment.per_worker + (width - 1) * self.allotment.per_column + factor, free):
                 return self.workers.map(problem, task, items, width, self.allotment._replace(spare=free))
             return (task(self.equations(problem), item) for item in items)
         equations = self.equations(problem)

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from bigeval.errors import InputError
 from bigeval.runtime.memory import MB, PROGRAM_BYTES, size_text
 
-_ALWAYS_FREE = 50 * MB  # within the program's allowance for compiling
+_ALWAYS_FREE = 50 * MB  # the program's allowance is seldom used up before the plan is made
 _LISTED = 4  # the largest needs of a stage
 
 
