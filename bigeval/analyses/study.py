@@ -74,5 +74,11 @@ class Study:
         built = build_problem(dataset, model, statistics, self.job.settings, problem.genomic)
         return replace(built, variances=problem.variances), statistics
 
+    def by_markers(self) -> Problem:
+        """Return the problem on the marker route."""
+        problem, genomic = self.problem, self.problem.genomic.model_copy(update={"method": "markers"})
+        built = build_problem(problem.dataset, problem.design.model, self.statistics, self.job.settings, genomic)
+        return replace(built, variances=problem.variances)
+
     def path(self, given: str) -> Path:
         return self.job.origin.resolve(given)

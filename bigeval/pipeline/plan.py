@@ -13,7 +13,7 @@ _DASK_BYTES = 50 * MB  # the scheduler and client, and Python's helper for spawn
 
 
 def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict[str, Allotment]]:
-    """`needs` has the stages in their order. A job that does not fit is refused here."""
+    """`needs` has the stages in their order. The allotments hold only if the plan fits."""
     problem, runner, resources = study.problem, study.runner, study.runner.resources
     program, shards = _declare_processes(problem, resources)
     limit = Limit(resources.memory, total(program))
@@ -43,7 +43,6 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
             stages[name].append(factor)
             factors[name] = factor.nbytes
     plan = MemoryPlan(resources.memory, stages)
-    plan.require()
     # The records stay resident from stage to stage, so they get only what every stage can spare.
     free = {name: resources.memory - total(stages[name]) for name in needs}
     resident = allotments["solve"].sharing(min(free.values()), problem).resident

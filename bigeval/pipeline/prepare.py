@@ -19,7 +19,7 @@ from bigeval.job.variances import SLOPES, Variances, describe_matrix, read_varia
 from bigeval.mme.dependent_traits import dependent_traits
 from bigeval.mme.design import Design
 from bigeval.mme.problem import Problem, build_problem
-from bigeval.mme.statistics import Statistics, describe_records
+from bigeval.mme.statistics import describe_records
 from bigeval.plausibility.missing_codes import report_missing_codes
 from bigeval.plausibility.outliers import report_outliers
 from bigeval.plausibility.repeated_rows import report_repeated_rows
@@ -44,18 +44,12 @@ def prepare(job: Job, runner: Runner, store: Store, found: Findings, folder: Res
     with stages.measure("setup"):
         described = Findings()
         statistics = describe_records(dataset, model, records.name, lambda row: table.locate([row])[0], described)
-        genomic = settings.genomic
-        if dataset.genotypes:
-            genomic = resolve_genomic(job, dataset.genotypes, resources.memory)
-            kind = "Single-step" if dataset.pedigree else "GBLUP"
-            described.note("genomic-route", f"{kind}, by the {genomic.method} route.")
-            described.note("genomic-defaults", describe_g(genomic, has_pedigree=dataset.pedigree is not None))
-            described.counts["genomic_method"] = genomic.method
+        genomic = resolve_genomic(job, dataset.genotypes) if dataset.genotypes else settings.genomic
         problem = build_problem(dataset, model, statistics, settings, genomic)
         classes = list(problem.design.residual_classes.values())
         given = read_variances(job, model, classes, earlier)
         problem = replace(problem, variances=with_placeholders(given, model, classes))
-        _describe_equations(problem.design, statistics, given, described)
+        _describe_variances(problem.design, given, described)
         report_missing_codes(model, statistics, described)
         report_outliers(problem, statistics, table.locate, described)
         report_repeated_rows(dataset, problem.design, table, described)
@@ -93,7 +87,7 @@ def _describe_model(job: Job, model: Model) -> Findings:
     return found
 
 
-def _describe_equations(design: Design, statistics: Statistics, variances: Variances, found: Findings) -> None:
+def _describe_variances(design: Design, variances: Variances, found: Findings) -> None:
     seen, traits = design.traits_seen().astype(np.int64), design.model.traits
     for name, labels in design.variance_labels.items():
         rows = [trait.name for trait in traits] if name == SLOPES else labels
@@ -117,6 +111,16 @@ def _describe_equations(design: Design, statistics: Statistics, variances: Varia
         animals = block.effects[0].levels
         found.counts |= {"animals": animals, "parent_groups": block.groups}
         found.note("pedigree", f"Pedigree: {counted(animals, 'animal')}, {counted(block.groups, 'parent group')}.")
+
+
+def describe_size(study: Study) -> None:
+    """This waits for the memory plan, which may change the genomic route."""
+    problem, design, statistics, found = study.problem, study.problem.design, study.statistics, study.found
+    if problem.dataset.genotypes:
+        has_pedigree, route = problem.dataset.pedigree is not None, problem.genomic.method
+        found.note("genomic-route", f"{'Single-step' if has_pedigree else 'GBLUP'}, by the {route} route.")
+        found.note("genomic-defaults", describe_g(problem.genomic, has_pedigree=has_pedigree))
+        found.counts["genomic_method"] = route
     fixed = sum(
         int(np.count_nonzero(statistics.traits[effect.trait].frequencies.get(effect.term, 1)))
         for effect in design.fixed

@@ -24,12 +24,14 @@ from bigeval.pipeline import marker_results, solve
 from bigeval.pipeline.examine import examine
 from bigeval.pipeline.places import input_files
 from bigeval.pipeline.plan import plan_memory
-from bigeval.pipeline.prepare import prepare
+from bigeval.pipeline.prepare import describe_size, prepare
 from bigeval.pipeline.publish import publish
+from bigeval.relationship.genomic import may_use_markers
 from bigeval.results.earlier_variances import doubt_earlier_variances, earlier_summary
 from bigeval.results.folder import ResultsFolder
 from bigeval.results.result import Result
 from bigeval.runtime.memory import release_freed_memory
+from bigeval.runtime.memory_plan import MemoryPlan
 from bigeval.runtime.resources import Resources
 from bigeval.runtime.stages import Stages
 from bigeval.summary import Summary
@@ -88,24 +90,32 @@ def opened_study(
     with contextlib.closing(Runner(resources, store.scratch, Stages())) as runner:
         study = prepare(job, runner, store, found, folder)
         with runner.stages.measure("setup"):
-            stages = _planned_stages(study)
+            plan, stages = _planned_stages(study)
+            is_dense = study.problem.dataset.genotypes and not study.problem.genotype_bytes
+            if plan.least > plan.budget and is_dense and may_use_markers(job.settings):
+                # The checks have already said what they found.
+                other = replace(study, problem=study.by_markers(), found=Findings())
+                if (by_markers := _planned_stages(other))[0].least < plan.least:
+                    study.problem, (plan, stages) = other.problem, by_markers
+        describe_size(study)
+        plan.require()
+        if folder is None:
+            found.note("memory-needed", str(plan))
+        runner.enter(stages["solve"].allotment)
         if earlier := earlier_summary(job):
             model, given = study.problem.design.model, study.given_variances
             doubt_earlier_variances(job, earlier, model, study.statistics, given, lambda: study.scales, found)
         yield study, stages
 
 
-def _planned_stages(study: Study) -> dict[str, Stage]:
+def _planned_stages(study: Study) -> tuple[MemoryPlan, dict[str, Stage]]:
     # An analysis is imported only for the jobs that have it.
     modules = {name: importlib.import_module(f"bigeval.analyses.{name}") for name in study.job.settings.analyses}
     modules |= {"solve": solve} | ({"markers": marker_results} if study.problem.dataset.genotypes else {})
     names = list(dict.fromkeys([*(name for name in _FIRST if name in modules), *modules]))
     requests = {name: modules[name].check(study) for name in names}
     plan, allotments = plan_memory(study, {name: modules[name].declare(study, requests[name]) for name in names})
-    if study.folder is None:
-        study.found.note("memory-needed", str(plan))
-    study.runner.enter(allotments["solve"])
-    return {name: Stage(partial(modules[name].run, request=requests[name]), allotments[name]) for name in names}
+    return plan, {name: Stage(partial(modules[name].run, request=requests[name]), allotments[name]) for name in names}
 
 
 def _run_stage(study: Study, name: str, stage: Stage) -> Result:

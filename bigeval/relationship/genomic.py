@@ -13,7 +13,7 @@ from bigeval.data.store.part import Part
 from bigeval.errors import InputError
 from bigeval.job.factors import ANIMALS
 from bigeval.job.job import Job
-from bigeval.job.schema import PedigreeSection
+from bigeval.job.schema import PedigreeSection, Settings
 from bigeval.job.sections import Genomic
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.blending import Blend, Means, choose_blend
@@ -31,7 +31,7 @@ _USUALLY_DENSE, _MOST_DENSE = 8_000, 20_000
 Share = Callable[[Markers], Products]
 
 
-def resolve_genomic(job: Job, genotypes: Part, memory: int) -> Genomic:
+def resolve_genomic(job: Job, genotypes: Part) -> Genomic:
     """Return the settings with the route chosen, and without tuning where there is no pedigree to tune to."""
     settings, animals = job.settings, genotypes.facts["animals"]
     genomic = settings.genomic
@@ -42,11 +42,23 @@ def resolve_genomic(job: Job, genotypes: Part, memory: int) -> Genomic:
         raise job.origin.fault(("genomic", "method"), f'{only_dense} needs the dense route. Set "dense", or remove it.')
     method = genomic.method
     if method == "auto":
-        exact = [getattr(section, "method", None) in ("exact", "direct") for _, section in settings]
-        most = _MOST_DENSE if any(exact) else _USUALLY_DENSE
-        method = "dense" if only_dense or (animals <= most and 16 * animals**2 <= memory // 2) else "markers"
+        most = _MOST_DENSE if _is_exact(settings) else _USUALLY_DENSE
+        method = "dense" if only_dense or animals <= most else "markers"
     tune = genomic.tune if genomic.tune == "identity" or settings.data.pedigree is not None else False
     return genomic.model_copy(update={"method": method, "tune": tune})
+
+
+def may_use_markers(settings: Settings) -> bool:
+    """Tell whether the route is open, and nothing in the job needs G as a matrix."""
+    return (
+        settings.genomic.method == "auto"
+        and not _needs_dense(settings.genomic, settings.pedigree)
+        and not _is_exact(settings)
+    )
+
+
+def _is_exact(settings: Settings) -> bool:
+    return any(getattr(section, "method", None) in ("exact", "direct") for _, section in settings)
 
 
 def _needs_dense(genomic: Genomic, pedigree: PedigreeSection) -> str | None:

@@ -178,3 +178,15 @@ def test_one_refusal_names_the_amount_for_all_stages(more, tmp_path):
     assert bigeval.run(job, memory=amount, threads=2).converged
     with pytest.raises(bigeval.InputError, match=f"--memory {amount} or more"):
         bigeval.run(job, memory=size_text(parse_size(amount) - MB), threads=2)
+
+
+def test_the_genomic_route_gives_way_only_where_g_does_not_fit(tmp_path):
+    job = herds(tmp_path, animals=6000, genotyped=4000, markers=64)
+
+    def checked(*flags):
+        said = command("check", job, "--threads", "1", *flags, status=None)
+        return re.search(r"by the (\w+) route", said)[1], re.search(r"(?:needed:|needs about) ([\d.]+[MG]B)", said)[1]
+
+    dense, markers = checked(), checked("--memory", "100MB")
+    assert (dense[0], markers[0]) == ("dense", "markers")
+    assert (checked("--memory", dense[1]), checked("--memory", markers[1])) == (dense, markers)
