@@ -71,7 +71,7 @@ def paper(scale):
     print(f"{result['groups']} groups; correction trace {result['correction_trace']:.4f}")
     print(f"100 single PCG solves of {rounds} rounds: {100 * one:.2f} s")
     print(f"All measures, with ordering, factor and tables: {min(times):.2f} s")
-    print(f"Ratio {min(times) / (100 * one):.2f}; the target is under 1")
+    print(f"Ratio {min(times) / (100 * one):.2f}")
 
 
 def national(scale, method):
@@ -85,7 +85,7 @@ def national(scale, method):
     print(f"{summary['counts']['animals']:,} animals in {result['groups']:,} herds, {found['method']}: ", end="")
     print(f"{result['solved']:,} solved, {result['clusters']:,} clusters")
     print(f"{summary['seconds']['connectedness']:.1f} s of {seconds:.1f} s in all")
-    print(f"Peak memory {peak / 1e6:.0f} MB: {peak / BUDGET:.2f} of 2 GB; the target is under 1")
+    print(f"Peak memory {peak / 1e6:.0f} MB: {peak / BUDGET:.2f} of 2 GB")
 
 
 def main():

@@ -23,6 +23,7 @@ from bigeval.job.schema import PedigreeSection
 from bigeval.job.sections import Genomic
 from bigeval.kernels.packed import unpack
 from bigeval.runtime.memory import default_budget
+from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.threads import Threads
 
 
@@ -45,8 +46,8 @@ def random_bed(folder, animals, markers):
 
 def opened(bed, scale, threads):
     source = GenotypeInput(bed, ReadOptions("genotypes"), Genomic())
-    writer = PartWriter(tempfile.mkdtemp(dir=bed.parent), source.key(None))
-    part = import_genotypes(source, None, PedigreeSection(), writer, default_budget(), bed.parent)
+    writer = PartWriter(tempfile.mkdtemp(dir=bed.parent), source.key(None, 0))
+    part = import_genotypes(source, None, PedigreeSection(), writer, Limit(default_budget()), bed.parent)
     return Markers(part, scale, Threads(threads), default_budget())
 
 

@@ -23,6 +23,7 @@ class Needs:
     per_process: Sequence[Array] = ()  # wherever its tasks run
     per_task: Sequence[Array] = ()
     per_column: Sequence[Array] = ()  # for each right-hand side of a task
+    returned: Sequence[Array] = ()  # by a task, where that is large
     inverted: Problem | None = None  # equations of which the job demands the selected inverse
 
     @property
@@ -38,12 +39,8 @@ class Allotment(NamedTuple):
     per_column: int
     resident: int  # for records and genotypes, which are otherwise streamed
     spare: int  # for a factor of C, further columns and further tasks
+    messages: int = 0  # of a worker's results, which wait at both ends
     for_workers: int = 0  # in the plan for the tasks of local workers
-
-    @property
-    def per_worker(self) -> int:
-        """Results wait as messages, at both ends."""
-        return self.per_process + 3 * self.per_task
 
     def tasks_at_once(self, threads: int, width: int) -> int:
         further = (width - 1) * self.per_column

@@ -15,7 +15,7 @@ from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
 from bigeval.runtime.memory import release_freed_memory, size_text
 from bigeval.runtime.memory_plan import Array, Limit
-from bigeval.runtime.resources import Resources, Surroundings
+from bigeval.runtime.resources import Resources, Surroundings, Tasks, Work
 from bigeval.runtime.stages import Stages
 from bigeval.runtime.threads import Threads
 
@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     from bigeval.inference.workers import Workers
 
 log = logging.getLogger(__name__)
-
-Task = Callable[[Any, Any], Any]  # (what a process has opened, an item) -> a result
-Tasks = Callable[[Task, Sequence[Any]], Iterator[Any]]  # yields the results in order
 
 
 class Runner:
@@ -82,12 +79,13 @@ class Runner:
             self.release()
         return nbytes <= self.allotment.spare + self.allotment.resident + self.allotment.per_process
 
-    def map(self, problem: Problem, task: Task, items: Sequence[Any], width: int) -> Iterator[Any]:
+    def map(self, problem: Problem, task: Work, items: Sequence[Any], width: int) -> Iterator[Any]:
         """Yield task(equations, item) in order, from tasks that run side by side with `width` columns each."""
         if self.resources.uses_cluster:
             free = self.spare + self.allotment.for_workers
             factor = self.loaded(problem).direct_bytes if problem.solver.method == "direct" else 0
-            if self._workers_hold(self.allotment.per_worker + (width - 1) * self.allotment.per_column + factor, free):
+            further = self.allotment.messages + (width - 1) * self.allotment.per_column + factor
+            if self._workers_hold(self.allotment.per_process + further, free):
                 return self.workers.map(problem, task, items, width, self.allotment._replace(spare=free))
             return (task(self.equations(problem), item) for item in items)
         equations = self.equations(problem)
@@ -146,6 +144,6 @@ class Runner:
         message = f"With {amount} more memory, each worker would take tasks of its own. They now run in one process."
         note("memory-needed", message).show()
 
-    def _on_threads(self, data: Any, at_once: int, task: Task, items: Sequence[Any]) -> Iterator[Any]:
+    def _on_threads(self, data: Any, at_once: int, task: Work, items: Sequence[Any]) -> Iterator[Any]:
         for start in range(0, len(items), at_once):
             yield from self._threads.run([partial(task, data, item) for item in items[start : start + at_once]])

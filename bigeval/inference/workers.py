@@ -12,7 +12,6 @@ from typing import Any
 from bigeval.errors import InputError
 from bigeval.inference.loaded import Loaded
 from bigeval.inference.needs import Allotment, declare_shards
-from bigeval.inference.runner import Task, Tasks
 from bigeval.inference.sharded import ShardedMarkers, ShardedRecords, check_store
 from bigeval.job.schema import Solver
 from bigeval.job.variances import Variances
@@ -22,7 +21,7 @@ from bigeval.relationship.genomic import Share
 from bigeval.runtime.cluster import Cluster
 from bigeval.runtime.memory import size_text
 from bigeval.runtime.memory_plan import Limit, total
-from bigeval.runtime.resources import Resources, Surroundings
+from bigeval.runtime.resources import Resources, Surroundings, Tasks, Work
 from bigeval.runtime.threads import Threads
 from bigeval.runtime.worker import Recipe
 
@@ -53,7 +52,7 @@ class Workers:
         return ShardedRecords(cluster, records, problem), partial(ShardedMarkers, cluster, markers)
 
     def map(
-        self, problem: Problem, task: Task, items: Sequence[Any], width: int, allotment: Allotment
+        self, problem: Problem, task: Work, items: Sequence[Any], width: int, allotment: Allotment
     ) -> Iterator[Any]:
         if not (self._whole and self._whole[0].shares_data(problem) and self._whole[1] >= width):
             self.forget_equations()
@@ -63,7 +62,7 @@ class Workers:
             )
             wanted = _ALL if problem.solver.method == "direct" else allotment.per_process + 4 * useful
             if self._local:
-                wanted = min(wanted, allotment.spare // self._local - 3 * allotment.per_task)
+                wanted = min(wanted, allotment.spare // self._local - allotment.messages)
             self._whole = problem, width, self._recipe((problem, allotment, width), wanted)
         return self._cluster.map(_on_equations, (self._whole[2], problem.variances, problem.solver, task), items)
 
@@ -109,7 +108,7 @@ def _load(content: tuple[Problem, Allotment, int], around: Surroundings) -> tupl
     return Loaded(problem, Threads(1), allotment.resident, around.scratch), limit, threading.Semaphore(places)
 
 
-def _on_equations(recipe: Recipe, variances: Variances, solver: Solver, task: Task, item: Any) -> Any:
+def _on_equations(recipe: Recipe, variances: Variances, solver: Solver, task: Work, item: Any) -> Any:
     loaded, limit, places = recipe.open("equations", _load)
     with places:
         return task(loaded.equations(variances, solver, limit), item)
@@ -120,5 +119,5 @@ def _open(described: tuple[Callable[..., Any], Any, int], around: Surroundings) 
     return open_data(content, replace(around, memory=_beyond(own, around)))
 
 
-def _on_opened(recipe: Recipe, task: Task, item: Any) -> Any:
+def _on_opened(recipe: Recipe, task: Work, item: Any) -> Any:
     return task(recipe.open("data", _open), item)

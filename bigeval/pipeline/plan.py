@@ -27,8 +27,9 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
             total(solving), total(own.per_task), total([*equations.further, *own.per_column]), 0, 0
         )
         if own.has_tasks and resources.workers:
-            stages[name].append(allowance("equations on the workers", resources.workers * allotments[name].per_worker))
-            allotments[name] = allotments[name]._replace(for_workers=stages[name][-1].nbytes)
+            messages = 3 * total(own.returned)
+            stages[name].append(allowance("equations on the workers", total(solving) + messages) * resources.workers)
+            allotments[name] = allotments[name]._replace(messages=messages, for_workers=stages[name][-1].nbytes)
         kept += own.kept
     stages["write"] = [*program, *kept, *(array for own in needs.values() for array in own.writing)]
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,3 +83,7 @@ def resolve_resources(job: Job, flags: Flags, client: Any = None) -> Resources:
     if compute.threads and workers > compute.threads:
         raise fault("workers", f"{workers} workers need more than {compute.threads} threads in all. Change one.")
     return Resources(memory, compute.threads or usable_cores(), workers, compute.scheduler, client, compute.store)
+
+
+Work = Callable[[Any, Any], Any]  # (what a process has opened, an item) -> a result
+Tasks = Callable[[Work, Sequence[Any]], Iterator[Any]]  # yields the results in order

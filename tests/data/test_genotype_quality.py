@@ -86,7 +86,7 @@ def test_what_leaves_nothing_to_use_is_an_error(tmp_path):
     with pytest.raises(InputError, match=r"No animal of chip.bed .* is in records.csv"):
         report_record_overlap(imported(bed, tmp_path), np.zeros(5, bool), "records.csv", Findings())
     with pytest.raises(InputError, match="--memory"):
-        imported(write_bed(tmp_path / "large", random_copies(4, 2000, 1000)), tmp_path, memory=10**8)
+        imported(write_bed(tmp_path / "large", random_copies(4, 4000, 2000)), tmp_path, memory=10**8)
     with pytest.raises(InputError, match="no marker that varies"):
         imported(write_bed(tmp_path / "flat", np.ones((5, 9))), tmp_path)
     with pytest.raises(InputError, match="marker_no_calls 9"):

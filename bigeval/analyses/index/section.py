@@ -31,10 +31,10 @@ from bigeval.data.memory import declare_batches
 from bigeval.errors import counted
 from bigeval.findings import Findings, log_progress
 from bigeval.inference.needs import Needs
-from bigeval.inference.runner import Tasks
 from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
+from bigeval.runtime.resources import Tasks
 from bigeval.summary import IndexSummary
 
 _MANY_RECORDS = 50_000

@@ -38,6 +38,7 @@ def declare(problem: Problem) -> Needs:
         per_process=[*map(declare_information, design.blocks), Array("the fixed effects", (design.fixed_size,)) * 40],
         per_task=[sums, *declare_draw(problem), vector * (3 * problem.has_fixed_groups)],
         per_column=[vector * 2],
+        returned=[sums],
     )
 
 
