@@ -49,7 +49,7 @@ class Matrix:
     reach: np.ndarray  # for each row, the mean square of its covariate: what a unit of it adds to a record's variance
     levels: int  # independent draws from the matrix: animals, litters or records
     held: np.ndarray  # NaN where free
-    scale: float = 1.0  # of its relationships, as in equations/scales.py. `reach` includes it
+    scale: float = 1.0  # of its relationships, as in mme/scales.py. `reach` includes it
 
 
 @dataclass(frozen=True)

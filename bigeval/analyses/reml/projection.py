@@ -2,7 +2,7 @@
 
 P f is inv(R) (f - W x), where x solves the equations for f. With V_i the derivative of V = Var(y) by a component,
 the gradient of -2logL is tr(P V_i) - y' P V_i P y, and the AI matrix comes from the working data V_i P y.
-All is done a chunk of records at a time, and in the notation of equations/residual.py.
+All is done a chunk of records at a time, and in the notation of mme/residual.py.
 """
 
 from collections.abc import Callable, Iterator
