@@ -1,9 +1,8 @@
 """The coefficient matrix C = W' inv(R) W + inv(G) of the mixed model equations, where W = [X Z], as an operator.
 
 They are Henderson's (1975), as in equations 1 and 2 of Holmes, Dodds and Lee (2017).
-With the fixed effects absorbed, the
-solver sees only the Schur complement of their block: a vector's fixed part is always the exact solution for its random
-part, so that the fixed rows of C x - b are zero.
+With the fixed effects absorbed, the solver sees only the Schur complement of their block: a vector's fixed part is
+always the exact solution for its random part, so that the fixed rows of C x - b are zero.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -7,7 +7,6 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from bigeval.data.tables.arrays import string_array
 from bigeval.results.reader import TEXT, read_batches

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 from bigeval.data.store.labels import LabelCoder
 from bigeval.data.store.part import LABEL_BATCH

@@ -3,7 +3,6 @@
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.study import Study

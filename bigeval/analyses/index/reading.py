@@ -85,7 +85,7 @@ def fixed_part(problem: Problem, x: np.ndarray) -> np.ndarray:
     assert block
     fixed = np.zeros(len(x))
     fixed[: design.fixed_size] = x[: design.fixed_size]
-    if block.groups and problem.pedigree_settings.group_type == "fixed":
+    if problem.has_fixed_groups:
         pedigree, shares = problem.load_pedigree(), np.zeros((block.level_rows.stop, block.inherited))
         assert pedigree
         shares[: block.groups] = block.of(x)[: block.groups, : block.inherited]

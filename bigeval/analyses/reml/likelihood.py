@@ -59,7 +59,7 @@ def mean_and_error(samples: np.ndarray) -> tuple[float, float]:
 
 def degrees_of_freedom(equations: Equations) -> int:
     """Return n - rank X. Fixed parent groups count among the columns of X."""
-    equations, design = equations, equations.design
+    design = equations.design
     groups = sum(
         (each.relationship.size - each.relationship.rank) * len(each.covariance)
         for each in equations.components.values()
@@ -81,7 +81,7 @@ def all_but_log_determinant(equations: Equations, data: Projection) -> float:
 
     y' P y is taken as the minimum of a sum of squares, so that an error in the solutions counts only squared.
     """
-    equations, design = equations, equations.design
+    design = equations.design
     total, seen = degrees_of_freedom(equations) * np.log(2 * np.pi), design.traits_seen()
     for count, inverse, flags in zip(pattern_counts(equations), equations.residual.inverses, seen, strict=True):
         total -= count * np.linalg.slogdet(inverse[np.ix_(flags, flags)])[1]

@@ -158,7 +158,7 @@ def _boundary_rows(parameters: Parameters, uncertainty: Uncertainty) -> dict[str
 
 def _data_key(study: Study) -> str:
     """Restricted likelihoods can be compared only where this agrees: the same observations and fixed effects."""
-    design, pedigree = study.problem.design, study.problem.pedigree_settings
+    design = study.problem.design
     traits = [
         (
             trait.name,
@@ -168,4 +168,4 @@ def _data_key(study: Study) -> str:
         )
         for trait, seen, mean in zip(design.model.traits, study.statistics.traits, design.means, strict=True)
     ]
-    return content_key(sorted(traits), study.problem.design.group_labels if pedigree.group_type == "fixed" else [])[:16]
+    return content_key(sorted(traits), design.group_labels if study.problem.has_fixed_groups else [])[:16]

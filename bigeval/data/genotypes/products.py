@@ -60,11 +60,11 @@ def add_gram(words: np.ndarray, values: np.ndarray, rows: np.ndarray, threads: T
     chosen = words.take(rows, axis=1)
 
     def add_rows(start: int) -> None:
-        animals, first = rows[start : start + _GRAM_ROWS], start
+        animals = rows[start : start + _GRAM_ROWS]
         bundles, dense = Bundles(len(animals)), np.empty((len(values), len(animals)))
         kernels.unpack(words, values, animals, dense)
-        sums = bundles.zeros(len(rows) - first)
-        bundles.add_product(chosen, values, bundles.of(dense, len(dense)), sums, first)
-        out[start : start + _GRAM_ROWS, first:] += bundles.columns(sums).T
+        sums = bundles.zeros(len(rows) - start)
+        bundles.add_product(chosen, values, bundles.of(dense, len(dense)), sums, start)
+        out[start : start + _GRAM_ROWS, start:] += bundles.columns(sums).T
 
     threads.run([functools.partial(add_rows, start) for start in range(0, len(rows), _GRAM_ROWS)])

@@ -80,7 +80,7 @@ def table_form(where: str, names: list[str], sample: dict[int, list[str]], codin
     for at in [at for at in others if by_marker and _CHROMOSOME.fullmatch(_word(names[at]))][:1]:
         form.described["chromosome"] = at
     if names[:6] == _PLINK_TRAW:
-        form.names, form.described = without_families(form.names, known), form.described | {"allele": 4, "other": 5}
+        form.names, form.described = _without_families(form.names, known), form.described | {"allele": 4, "other": 5}
     elif names[:6] == _PLINK_RAW and all(parts := list(map(_RAW_NAME.fullmatch, form.names))):
         form.names, *alleles = ([part[at] or "" for part in parts if part] for at in (1, 2, 3))
         form.alleles = named_alleles(alleles)
@@ -187,14 +187,14 @@ def as_the_job_has_them(where: str, names: list[str], known: Known, notes: list[
     """Drop the families that PLINK put before the IDs, if the job knows the animals only without them."""
     if not all("_" in name for name in names) or _among(names, known.animals):
         return names
-    bare = without_families(names, known)
+    bare = _without_families(names, known)
     if not _among(bare, known.animals):
         return names
     notes.append(note("file-layout", f"{where}: took its samples as family_ID, so {names[0]} is animal {bare[0]}."))
     return bare
 
 
-def without_families(names: list[str], known: Known) -> list[str]:
+def _without_families(names: list[str], known: Known) -> list[str]:
     """PLINK joins the family to the ID with an underscore, and either may hold more of them."""
     endings = [[name[at + 1 :] for at, sign in enumerate(name) if sign == "_"] or [name] for name in names]
     sure = _among([ending for each in endings for ending in each], known.animals)
