@@ -3,9 +3,9 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
 
@@ -18,9 +18,24 @@ _WORK_PER_SAVE = 20  # so that saving takes about 5% of the time at most
 _GUESSED_BYTES_A_SECOND = 4e8
 
 
+class Counters(TypedDict, total=False):
+    """What a checkpoint keeps beside its arrays, as JSON."""
+
+    history: list[float]  # of one solve
+    done: int  # this and the next three are of many solves
+    products: int
+    unconverged: int
+    errors: list[tuple[int, float]]
+    rounds: list[tuple[str, float, float, int]]  # this and the rest are of REML
+    value: float
+    kept: float
+    contraction: float
+    starts: list[str]
+
+
 class State(NamedTuple):
     arrays: dict[str, np.ndarray]  # flat
-    facts: Mapping[str, Any]  # as JSON
+    facts: Counters
 
 
 class Checkpoint:
@@ -44,33 +59,37 @@ class Checkpoint:
                 note("earlier-work-unused", f"A checkpoint {why} is not used.").show()
                 continue
             try:
-                return State({name: part.read_array(name) for name in part.manifest["arrays"]}, part.facts)
+                return State(
+                    {name: part.read_array(name) for name in part.manifest["arrays"]}, cast(Counters, part.facts)
+                )
             except DamagedPart:
                 warning("earlier-work-damaged", f"The checkpoint in {part.url} is damaged, and is not used.").show()
         return None
 
     @contextlib.contextmanager
-    def keeping(self, state: Callable[[], State], is_whole: Callable[[], bool]) -> Iterator[Callable[[], None]]:
+    def keeping(
+        self, state: Callable[[], State], is_whole: Callable[[], bool], *, always: bool = False
+    ) -> Iterator[Callable[[], None]]:
         """Yield what to call after each step. An interruption saves too, and so does the end of a long computation."""
 
         def after_step() -> None:
-            if self.is_due(sum(array.nbytes for array in state().arrays.values())):
-                self.save(state())
+            if always or self.is_due(sum(array.nbytes for array in state().arrays.values())):
+                self._save(state())
 
         try:
             yield after_step
         except BaseException:
-            if is_whole() and self.save(state()):
+            if is_whole() and self._save(state()):
                 logging.getLogger(__name__).info("Saved a checkpoint. The same command resumes from it.")
             raise
-        if self._save_seconds is not None:
-            self.save(state())
+        if self._save_seconds is not None and is_whole():
+            self._save(state())
 
     def is_due(self, size: int) -> bool:
         cost = size / _GUESSED_BYTES_A_SECOND if self._save_seconds is None else self._save_seconds
         return time.monotonic() - self._saved_at > max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * cost)
 
-    def save(self, state: State) -> bool:
+    def _save(self, state: State) -> bool:
         """Return whether it was saved. If not, the one before it stays."""
         started, saved = time.monotonic(), True
         try:

@@ -64,7 +64,11 @@ class Reduction(abc.ABC):
         return State({}, {"done": self.done, "products": self.products, "unconverged": self.unconverged})
 
     def restore(self, saved: State) -> None:
-        self.done, self.products, self.unconverged = (saved.facts[key] for key in ("done", "products", "unconverged"))
+        self.done, self.products, self.unconverged = (
+            saved.facts["done"],
+            saved.facts["products"],
+            saved.facts["unconverged"],
+        )
 
     def resume(self, checkpoint: Checkpoint) -> None:
         if saved := checkpoint.load():

@@ -25,15 +25,16 @@ from bigeval.plausibility.outliers import report_outliers
 from bigeval.plausibility.repeated_rows import report_repeated_rows
 from bigeval.relationship.blending import describe_g
 from bigeval.relationship.genomic import resolve_genomic
-from bigeval.results.earlier_variances import earlier_summary
 from bigeval.results.folder import ResultsFolder
 from bigeval.runtime.memory_plan import Limit
+from bigeval.summary import Summary
 
 
-def prepare(job: Job, runner: Runner, store: Store, found: Findings, folder: ResultsFolder | None) -> Study:
+def prepare(
+    job: Job, runner: Runner, store: Store, found: Findings, folder: ResultsFolder | None, earlier: Summary | None
+) -> Study:
     settings, resources, stages = job.settings, runner.resources, runner.stages
     model = build_model(job)
-    earlier = earlier_summary(job)
     read_variances(job, model, earlier=earlier)  # their faults are found before a long import
     found.publish(_describe_model(job, model))
     with stages.measure("import"):

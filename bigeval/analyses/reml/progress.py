@@ -1,28 +1,25 @@
 """The state of a fit between two rounds, as a checkpoint. From it the optimiser takes the steps that it would have."""
 
-from typing import Any
-
 import numpy as np
 
 from bigeval.analyses.reml.likelihood import Evaluation, Likelihood
 from bigeval.analyses.reml.optimiser import Optimiser, Progress, Round
 from bigeval.data.store.part import Part
-from bigeval.inference.checkpoint import Checkpoint, State
+from bigeval.inference.checkpoint import Checkpoint, Counters, State
 
 
-def save_progress(checkpoint: Checkpoint, progress: Progress, likelihood: Likelihood) -> None:
+def state_of(progress: Progress, likelihood: Likelihood) -> State:
     here = progress.here
-    arrays: dict[str, Any] = {
-        "thetas": [each.theta for each in progress.rounds],
+    arrays = {
+        "thetas": np.ravel([each.theta for each in progress.rounds]),
         "theta": here.theta,
-        "gradients": here.gradients,
-        "information": here.information,
-        "secants": progress.secants,
+        "gradients": here.gradients.ravel(),
+        "information": here.information.ravel(),
+        "secants": np.ravel(progress.secants),
     }
-    facts: dict[str, Any] = {"value": here.value, "kept": progress.kept, "contraction": progress.contraction}
-    facts |= {"rounds": [each[:-1] for each in progress.rounds]}
-    flat = {name: np.ravel(values) for name, values in arrays.items()}
-    checkpoint.save(State(flat | likelihood.starts, facts | {"starts": list(likelihood.starts)}))
+    facts = Counters(value=here.value, kept=progress.kept, contraction=progress.contraction)
+    facts |= {"rounds": [each[:-1] for each in progress.rounds], "starts": list(likelihood.starts)}
+    return State(arrays | likelihood.starts, facts)
 
 
 def load_progress(checkpoint: Checkpoint, optimiser: Optimiser) -> Progress | Round | None:

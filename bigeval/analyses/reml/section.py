@@ -31,11 +31,12 @@ from bigeval.analyses.reml.likelihood import Evaluation
 from bigeval.analyses.reml.optimiser import Fit, Optimiser, Progress, Round, all_bounds
 from bigeval.analyses.reml.path import COARSE_GRID, LARGEST_PSI, Path
 from bigeval.analyses.reml.penalty import Penalty
-from bigeval.analyses.reml.progress import load_progress, save_progress
+from bigeval.analyses.reml.progress import load_progress, state_of
 from bigeval.analyses.reml.start import moved_inside
 from bigeval.analyses.reml.wording import describe, describe_penalty, describe_round
 from bigeval.analyses.study import Study
 from bigeval.errors import counted, some_of
+from bigeval.inference.checkpoint import State
 from bigeval.inference.needs import Needs
 from bigeval.job.factors import ANIMALS
 from bigeval.job.sections import Reml
@@ -170,12 +171,21 @@ def _fit_with_checkpoints(study: Study, optimiser: Optimiser, penalty: Penalty |
             optimiser, starting_point(study.runner, study.problem, parameters, study.given_variances, penalty)
         )
 
-    def observe(step: Round, number: int, progress: Progress | None) -> None:
-        if progress and (sampled or checkpoint.is_due(progress.here.information.nbytes)):
-            save_progress(checkpoint, progress, optimiser.likelihood)
-        log.info("%s", describe_round(number, step, parameters))
+    latest: list[Progress] = []
 
-    return optimiser.fit(start, penalty, observe)
+    def observe(step: Round, number: int, progress: Progress | None) -> None:
+        latest[:] = [progress] if progress else []
+        if progress:
+            after_round()
+        log.info("%s", describe_round(number, step, parameters))
+        if sampled:
+            latest.clear()  # the next round moves the starts of its solves
+
+    def state() -> State:
+        return state_of(latest[0], optimiser.likelihood)
+
+    with checkpoint.keeping(state, lambda: bool(latest), always=sampled) as after_round:
+        return optimiser.fit(start, penalty, observe)
 
 
 def _cross_validate(study: Study, section: Reml, route: Route, penalty: Penalty, plain: Fit) -> Curve:
