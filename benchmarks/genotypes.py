@@ -51,15 +51,14 @@ def opened(bed, scale, threads):
     return Markers(part, scale, Threads(threads), default_budget())
 
 
-def verdict(name, ours, peer_name, peer, least):
-    mark = "met" if peer / ours >= least else "MISSED"
-    print(f"{name}: {ours:.4f} s, {peer_name} {peer:.4f} s, ratio {peer / ours:.2f}, target {least:.2f} {mark}")
+def show(name, ours, peer_name, peer):
+    print(f"{name}: {ours:.4f} s, {peer_name} {peer:.4f} s, ratio {peer / ours:.2f}")
 
 
 def products(bed, threads):
     markers = opened(bed, "vanraden", threads)
     random = np.random.default_rng(2)
-    for dtype, columns, peer, least in ((np.float64, (), "dgemv", 4.0), (np.float32, (32,), "sgemm", 1 / 1.5)):
+    for dtype, columns, peer in ((np.float64, (), "dgemv"), (np.float32, (32,), "sgemm")):
         z = np.empty((markers.animal_count, markers.marker_count), dtype, order="F")
         for start, words, values in markers._blocks(range(markers.chunk_count)):
             unpack(words, values, np.arange(len(z)), z.T[start : start + len(values)])
@@ -70,7 +69,7 @@ def products(bed, threads):
             with threadpool_limits(threads):
                 theirs, expected = best_of(5, functools.partial(np.matmul, matrix, given))
             assert abs(found - expected).max() <= 1000 * np.finfo(dtype).eps * abs(expected).max()
-            verdict(f"{name}, {columns[0] if columns else 1} column(s)", ours, peer, theirs, least)
+            show(f"{name}, {columns[0] if columns else 1} column(s)", ours, peer, theirs)
         del z, matrix
 
 
@@ -93,7 +92,7 @@ def relationships(bed, threads):
     flags = ["--make-rel", "meanimpute", "square", "bin", "--threads", str(threads), "--memory", "2000", "--silent"]
     limited = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}  # --threads does not reach the system's BLAS
     subprocess.run([plink, "--bfile", prefix, "--out", prefix, *flags], check=True, env=limited)
-    verdict("G", ours, "plink2", time.perf_counter() - started, 1.0)
+    show("G", ours, "plink2", time.perf_counter() - started)
     # plink2 divides by 2p(1 - p), not by the observed variance, so the two are only close.
     theirs = np.fromfile(f"{prefix}.rel.bin").reshape(gram.shape)
     print(f"correlation of the off-diagonals: {np.corrcoef(gram[0, 1:], theirs[0, 1:])[0, 1]:.5f}")

@@ -83,7 +83,7 @@ def main():
     print(*summary["warnings"], sep="\n")
     print(f"{seconds:.0f} s in all, {summary['seconds']['index']:.0f} s of them in the index")
     verdict = "within" if peak <= parse_size(options.memory) else "OVER"
-    print(f"Peak memory {peak / 1e9:.2f} GB, {verdict} the target of {options.memory}")
+    print(f"Peak memory {peak / 1e9:.2f} GB, {verdict} the budget of {options.memory}")
 
 
 if __name__ == "__main__":

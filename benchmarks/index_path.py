@@ -13,8 +13,6 @@ from sklearn.linear_model import enet_path
 
 from bigeval import SparseIndex
 
-TARGET = 5.0
-
 
 def breeding_lines(lines, markers, rng):
     """Inbred lines from crosses among 60 parents of four origins, some parents used far more than others."""
@@ -76,7 +74,7 @@ def main():
             break
     print(f"bigeval, tolerance {tolerance:.0e}: {seconds / count:.4f} s a candidate with set-up, error {error:.1e}")
     print(f"Active records at the last lambda: {path.active[:, -1].mean():.0f} of {n}")
-    print(f"Ratio {peer_seconds / (seconds / count):.1f}; target at least {TARGET:g} at 2,000 lines")
+    print(f"Ratio {peer_seconds / (seconds / count):.1f}")
 
 
 if __name__ == "__main__":

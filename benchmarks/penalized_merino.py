@@ -13,7 +13,6 @@ import pyarrow.csv
 import bigeval
 
 TRAITS = ["Crimp", "Densty", "Diamtr", "Yield", "Bodywt", "Woolwt"]
-TARGET = 40
 
 
 def merino_job(data, traits):

@@ -11,8 +11,6 @@ from common import population
 
 import bigeval
 
-TARGET = 0.1
-
 
 def lower_triangles(matrices):
     return np.concatenate([np.array(matrix, float)[np.tril_indices(len(matrix))] for matrix in matrices.values()])

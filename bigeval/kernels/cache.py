@@ -18,6 +18,7 @@ from typing import Any
 import numba
 import platformdirs
 import xxhash
+from llvmlite.binding import get_host_cpu_name
 from numba.core import caching, serialize
 
 from bigeval.findings import warning
@@ -50,6 +51,22 @@ def _cannot_write(root: Path | None, why: str | None) -> None:
 def _source_key(folder: Path) -> str:
     sources = [file.read_bytes() for file in sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(sources) + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:16]
+
+
+def _mark(stage: str) -> Path | None:
+    root = _root()
+    return root and root / "kernels" / _source_key(Path(__file__).parent) / f"{stage}-{get_host_cpu_name()}.done"
+
+
+def has_compiled(stage: str) -> bool:
+    """Tell whether such a stage of a job has run to its end, and so has left most of its kernels here."""
+    return bool((mark := _mark(stage)) and os.path.exists(mark))
+
+
+def mark_compiled(stage: str) -> None:
+    with contextlib.suppress(OSError):
+        if mark := _mark(stage):
+            mark.touch()
 
 
 class KernelCache(caching.NullCache):

@@ -3,6 +3,7 @@
 from bigeval.analyses.study import Study
 from bigeval.data.memory import declare_import
 from bigeval.inference.needs import Allotment, Needs, declare_messages, declare_shards
+from bigeval.kernels.cache import has_compiled
 from bigeval.mme.memory import declare_equations
 from bigeval.mme.problem import Problem
 from bigeval.runtime.memory import MB, PROGRAM_BYTES, WORKER_BYTES
@@ -10,12 +11,26 @@ from bigeval.runtime.memory_plan import Array, Limit, MemoryPlan, allowance, tot
 from bigeval.runtime.resources import Resources
 
 _DASK_BYTES = 50 * MB  # the scheduler and client, and Python's helper for spawned processes
+# What the kernels of a stage take once they are loaded, and what the compiler leaves behind if it has to make them.
+_KERNEL_MB = {
+    "solve": (0, 40),
+    "markers": (25, 70),
+    "reml": (15, 60),
+    "reliability": (10, 30),
+    "connectedness": (10, 30),
+    "index": (10, 30),
+}
 
 
 def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict[str, Allotment]]:
     """`needs` has the stages in their order. The allotments hold only if the plan fits."""
     problem, runner, resources = study.problem, study.runner, study.runner.resources
     program, shards = _declare_processes(problem, resources)
+    kernels = {name: sizes for name, sizes in _KERNEL_MB.items() if name in needs}
+    program.append(allowance("the program", MB * sum(loaded for loaded, _ in kernels.values())))
+    compiling = (
+        MB * (1 + resources.workers) * sum(left for name, (_, left) in kernels.items() if not has_compiled(name))
+    )
     limit = Limit(resources.memory, total(program))
     is_analysed = bool(study.job.settings.analyses) or "from" in study.job.settings.variances
     equations = declare_equations(problem, resources.threads, limit, is_analysed=is_analysed)
@@ -43,9 +58,9 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
             factor = runner.loaded(own.inverted or problem).ordered(ordering).declare(inverse=own.inverted is not None)
             stages[name].append(factor)
             factors[name] = factor.nbytes
-    plan = MemoryPlan(resources.memory, stages)
+    plan = MemoryPlan(resources.memory, stages, compiling)
     # The records stay resident from stage to stage, so they get only what every stage can spare.
-    free = {name: resources.memory - total(stages[name]) for name in needs}
+    free = {name: max(0, resources.memory - compiling - total(stages[name])) for name in needs}
     resident = allotments["solve"].sharing(min(free.values()), problem).resident
     spare = {name: free[name] - resident + factors[name] for name in needs}
     return plan, {name: allotments[name]._replace(resident=resident, spare=spare[name]) for name in needs}

@@ -20,6 +20,7 @@ from bigeval.findings import Finding, Findings, warning
 from bigeval.inference.needs import Allotment
 from bigeval.inference.runner import Runner
 from bigeval.job.job import Job
+from bigeval.kernels.cache import mark_compiled
 from bigeval.pipeline import marker_results, solve
 from bigeval.pipeline.examine import examine
 from bigeval.pipeline.places import input_files
@@ -88,11 +89,12 @@ def opened_study(
 ) -> Iterator[tuple[Study, dict[str, Stage]]]:
     """Import and check a job, plan its memory, and yield it with its stages in their order."""
     with contextlib.closing(Runner(resources, store.scratch, Stages())) as runner:
-        study = prepare(job, runner, store, found, folder)
+        earlier = earlier_summary(job)
+        study = prepare(job, runner, store, found, folder, earlier)
         with runner.stages.measure("setup"):
             plan, stages = _planned_stages(study)
             is_dense = study.problem.dataset.genotypes and not study.problem.genotype_bytes
-            if plan.least > plan.budget and is_dense and may_use_markers(job.settings):
+            if not plan.fits and is_dense and may_use_markers(job.settings):
                 # The checks have already said what they found.
                 other = replace(study, problem=study.by_markers(), found=Findings())
                 if (by_markers := _planned_stages(other))[0].least < plan.least:
@@ -102,7 +104,7 @@ def opened_study(
         if folder is None:
             found.note("memory-needed", str(plan))
         runner.enter(stages["solve"].allotment)
-        if earlier := earlier_summary(job):
+        if earlier:
             model, given = study.problem.design.model, study.given_variances
             doubt_earlier_variances(job, earlier, model, study.statistics, given, lambda: study.scales, found)
         yield study, stages
@@ -122,6 +124,7 @@ def _run_stage(study: Study, name: str, stage: Stage) -> Result:
     study.runner.enter(stage.allotment)
     with contextlib.nullcontext() if name == "solve" else study.runner.stages.measure(name):
         result = stage.run(study)
+    mark_compiled(name)
     if solves := study.runner.unconverged:
         study.found.warn(
             "not-converged",

@@ -15,8 +15,7 @@ import psutil
 import pyarrow as pa
 
 MB = 10**6
-# Python with NumPy, SciPy, Arrow, Numba and the kernels takes 250 to 330 MB, by how many of them a job loads.
-PROGRAM_BYTES = 340 * MB
+PROGRAM_BYTES = 340 * MB  # Python with NumPy, SciPy, Arrow, Numba and the kernels of a solve
 WORKER_BYTES = 260 * MB  # a Dask worker with its kernels
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _DEFAULT_SHARE = 0.8

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bigeval.errors import InputError
+from bigeval.findings import warning
 from bigeval.runtime.memory import MB, PROGRAM_BYTES, size_text
 
 _ALWAYS_FREE = 50 * MB  # the program's allowance is seldom used up before the plan is made
@@ -52,13 +53,21 @@ def total(arrays: Iterable[Array]) -> int:
 class MemoryPlan:
     budget: int
     stages: dict[str, list[Array]]  # all that exists at the peak of each, with the records streamed and one task
+    compiling: int = 0  # comes on top, in the first run of such a job
 
     @property
     def least(self) -> int:
-        return max(map(total, self.stages.values()))
+        return max(map(total, self.stages.values())) + self.compiling
+
+    @property
+    def fits(self) -> bool:
+        return self.least - self.compiling <= self.budget
 
     def require(self) -> None:
-        if self.least > self.budget:
+        if self.fits and self.least > self.budget:
+            amount = size_text(self.least)
+            warning("memory-needed", f"This run has kernels to compile, and may need up to {amount} for that.").show()
+        if not self.fits:
             stage = max(self.stages, key=lambda name: total(self.stages[name]))
             raise InputError(
                 f"This job needs about {size_text(self.least)} of memory, and its budget is {size_text(self.budget)}. "
@@ -68,7 +77,8 @@ class MemoryPlan:
 
     def __str__(self) -> str:
         heading = f"Memory needed: {size_text(self.least)}, of a budget of {size_text(self.budget)}. By stage:"
-        return "\n  ".join([heading, *map(self._describe, self.stages)])
+        first = [f"on top, to compile kernels once: {size_text(self.compiling)}"] * bool(self.compiling)
+        return "\n  ".join([heading, *map(self._describe, self.stages), *first])
 
     def _describe(self, stage: str) -> str:
         sizes = Counter[str]()

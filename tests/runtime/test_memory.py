@@ -144,6 +144,7 @@ def test_sums_of_many_shards_take_memory_only_where_they_are_written():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the system's own record of the peak")
 def test_the_amount_asked_for_is_enough_and_little_more(tmp_path):
     job = herds(tmp_path, "tolerance = 1e-3\n", animals=100_000, traits=2)
+    command("run", job, "--out", tmp_path / "first")  # leaves nothing to compile
     refused = command("run", job, "--memory", "200MB", status=2)
     assert "Run it with --memory" in refused
     needed = re.search(r"Memory needed: (\S+),", command("check", job))[1]
@@ -155,6 +156,19 @@ def test_the_amount_asked_for_is_enough_and_little_more(tmp_path):
     peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", messages)[1])
     assert 0.75 * parse_size(needed) <= peak <= parse_size(needed)
     assert max(summary_of(tmp_path / "results")["peak_memory"].values()) == pytest.approx(peak, rel=0.1)
+
+
+def test_a_first_run_is_planned_with_its_compiling_and_not_refused_for_it(tmp_path, monkeypatch, caplog):
+    def amount(has_compiled):
+        monkeypatch.setattr("bigeval.pipeline.plan.has_compiled", lambda _: has_compiled)
+        with pytest.raises(bigeval.InputError) as refusal:
+            bigeval.run(job, memory="100MB")
+        return re.search(r"--memory (\S+) or more", str(refusal.value))[1]
+
+    job = herds(tmp_path)
+    later, first = amount(True), amount(False)
+    assert parse_size(first) == parse_size(later) + 40 * MB
+    assert bigeval.run(job, memory=later).converged and f"may need up to {first}" in caplog.text
 
 
 ANALYSES = [
@@ -169,6 +183,7 @@ ANALYSES = [
 def test_one_refusal_names_the_amount_for_all_stages(more, tmp_path):
     job = herds(tmp_path, more, groups=True, **{"genotyped": 300, "markers": 64} if "genomic" in more else {})
     job.write_text(job.read_text().replace('method = "iterative"', ""))
+    bigeval.run(job, out=tmp_path / "first")  # leaves nothing to compile
     with pytest.raises(bigeval.InputError) as refusal:
         bigeval.run(job, memory="100MB", threads=2)
     amount = re.search(r"--memory (\S+) or more", str(refusal.value))[1]
