@@ -46,7 +46,7 @@ def random_bed(folder, animals, markers):
 
 def opened(bed, scale, threads):
     source = GenotypeInput(bed, ReadOptions("genotypes"), Genomic())
-    writer = PartWriter(tempfile.mkdtemp(dir=bed.parent), source.key(None, 0))
+    writer = PartWriter(tempfile.mkdtemp(dir=bed.parent), source.checksum)
     part = import_genotypes(source, None, PedigreeSection(), writer, Limit(default_budget()), bed.parent)
     return Markers(part, scale, Threads(threads), default_budget())
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bigeval.data.genotypes.dosages import open_markers
-from bigeval.data.genotypes.importer import GenotypeInput, import_genotypes
+from bigeval.data.genotypes.importer import GenotypeInput, genotypes_key, import_genotypes
 from bigeval.data.store.part import PartWriter
 from bigeval.data.tables import ReadOptions
 from bigeval.job.schema import PedigreeSection
@@ -42,7 +42,8 @@ def write_bed(prefix, copies, ids=None, names=None, alleles=None):
 
 def imported(source, folder, pedigree=None, options=None, memory=10**9, **keys):
     given = GenotypeInput(source, ReadOptions("genotypes", **(options or {})), Genomic(**keys))
-    writer = PartWriter(str(Path(folder) / f"part-{given.key(pedigree, 0)[:12]}"), given.key(pedigree, 0))
+    key = genotypes_key(given, pedigree, None, 0)
+    writer = PartWriter(str(Path(folder) / f"part-{key[:12]}"), key)
     return import_genotypes(given, pedigree, PedigreeSection(), writer, Limit(memory), Path(folder))
 
 

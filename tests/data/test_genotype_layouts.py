@@ -205,11 +205,29 @@ def test_a_ped_file_with_zero_as_an_allele_is_refused(tmp_path):
         gblup(file, 30)
 
 
-def gblup(file, animals):
-    records = {"id": [f"a_{row}" for row in range(animals)], "y": np.sin(np.arange(animals))}
+def gblup(file, animals, prefix="", **options):
+    records = {"id": [f"{prefix}a_{row}" for row in range(animals)], "y": np.sin(np.arange(animals))}
     data = {"records": pd.DataFrame(records), "genotypes": file}
     job = {"data": data, "traits": {"y": "animal(id)"}, "variances": {"genetic": 1, "residual": 1}}
-    return bigeval.run(job | {"genomic": {"min_marker_call_rate": 0.0, "min_animal_call_rate": 0.0}})
+    return bigeval.run(job | {"genomic": {"min_marker_call_rate": 0.0, "min_animal_call_rate": 0.0}}, **options)
+
+
+def test_other_records_renew_an_import_that_went_by_their_ids(tmp_path):
+    file, store = vcf("GT", ["0/0", "0/1", "1/1", "./."])(tmp_path, random_copies(0, 30, 20)), tmp_path / "store"
+    file.write_text(file.read_text().replace("\ta_", "\tF_a_"))
+    for prefix in ("", "F_", "F_"):
+        assert set(gblup(file, 30, prefix, store=store).animals["animal"].to_pylist()) == {
+            f"{prefix}a_{row}" for row in range(30)
+        }
+    assert len(list(store.glob("genotypes-*"))) == 1
+
+
+def test_other_records_keep_the_import_of_a_plink_file(tmp_path):
+    file = write_bed(tmp_path / "chip", random_copies(0, 30, 20), [f"a_{row}" for row in range(30)])
+    gblup(file, 30, store=tmp_path / "store")
+    parts = list(tmp_path.glob("store/genotypes-*"))
+    gblup(file, 29, store=tmp_path / "store")
+    assert list(tmp_path.glob("store/genotypes-*")) == parts
 
 
 def test_vcf_with_failed_calls_dropped_fields_and_plinks_sample_names(tmp_path):

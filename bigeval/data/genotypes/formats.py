@@ -42,6 +42,13 @@ def parts_of(source: tables.Source) -> list[tables.Source]:
     return [part for path, is_plink in sets for part in (path, *(plink.companions(path) if is_plink else ()))]
 
 
+def goes_by_known_animals(source: tables.Source, options: tables.ReadOptions) -> bool:
+    """Tell whether the same content may be read otherwise when the job has other animals."""
+    options.validate()
+    kind, _ = _recognised(_files(source)[0], options)
+    return kind == "vcf" or kind not in _FIXED
+
+
 @contextlib.contextmanager
 def opened(
     source: tables.Source,
@@ -53,19 +60,18 @@ def opened(
 ) -> Iterator[RawCalls]:
     """Any format but PLINK's .bed is read here, into a temporary file under `scratch`."""
     options.validate()
-    name = tables.source_name(source, "genotypes")
-    files = _files(source) if is_path(source) else [source]
-    kinds = {_kind(file, options) for file in files}
-    if len(kinds) > 1:
+    name, files = tables.source_name(source, "genotypes"), _files(source)
+    (kind, *others), by_file = zip(*(_recognised(file, options) for file in files), strict=True)
+    if set(others) - {kind}:
         raise InputError(
             f'{name} holds files of several formats. Pick one with a pattern, such as "folder/*.bed".',
             code="genotype-file",
         )
-    kind = kinds.pop()
     coding = _coding(kind, name, options, settings, usual_coding)
     with contextlib.ExitStack() as stack:
         spools = (stack.enter_context(tempfile.TemporaryFile(dir=scratch)) for _ in files)
-        raw = joined([_read(kind, file, options, coding, next(spools), known) for file in files], name, settings.ploidy)
+        calls = [_read(kind, file, own, coding, next(spools), known) for file, own in zip(files, by_file, strict=True)]
+        raw = joined(calls, name, settings.ploidy)
         raw.notes += coding.dosage_findings(raw.name)
         raw.is_imputed, raw.ploidy = coding.rounds and coding.doubtful > 0, settings.ploidy
         if kind not in _FIXED and coding.is_used:
@@ -84,14 +90,18 @@ def _coding(kind: str, name: str, options: tables.ReadOptions, settings: Genomic
     coding.refuse_keys(name, what, [key for key in _KEYS if key not in useful])
     if settings.ploidy > 2:
         coding.refuse_keys(name, "of a polyploid", ("coding", "dosage_tolerance"))
+    if kind == "report matrix":
+        coding.settings = settings.model_copy(update={"markers_in_rows": True})
     if kind not in _FIXED:
         return coding
     options.refuse(_LAYOUT_OPTIONS, name, what)
     return Coding(settings, [*options.missing, *[snp_text.MISSING_CALL] * (kind == "snp")], fixed="0/1/2")
 
 
-def _files(source: tables.Source) -> list[Path]:
+def _files(source: tables.Source) -> list[tables.Source]:
     """A PLINK file set may be named by any of its files, or as PLINK does, with no ending."""
+    if not is_path(source):
+        return [source]
     sets = [] if Path(source).exists() else [Path(f"{source}{ending}") for ending in (".bed", ".ped")]
     files = [file for file in sets if file.is_file()][:1] or files_of(source)
     return list(dict.fromkeys(file.with_suffix(_MAIN_FILE.get(file.suffix, file.suffix)) for file in files))
@@ -102,33 +112,30 @@ def _is_bed(path: Path) -> bool:
         return path.suffix.lower() == ".bed" or file.read(len(plink.MAGIC)) == plink.MAGIC
 
 
-def _kind(source: tables.Source, options: tables.ReadOptions) -> str:
+def _recognised(source: tables.Source, options: tables.ReadOptions) -> tuple[str, tables.ReadOptions]:
+    """Return the kind of one file, and the options to read it with."""
     if not is_path(source):
-        return "memory"
+        return "memory", options
     if _is_bed(source):
-        return "bed"
+        return "bed", options
     if source.suffix.lower() == ".ped":
-        return "ped"
+        return "ped", options
     if source.suffix.lower() in (".pgen", ".bcf", ".bgen", ".tped"):
         raise InputError(
             f"{source.name} is in a format that bigeval does not read. Convert it with plink --make-bed.",
             code="genotype-file",
         )
-    if (kind := kind_of(source)) != "text":
-        return kind
-    if options.skip:
-        return "text"
-    _, line = next(text_lines(source, options, []), (0, b""))
+    if (kind := kind_of(source)) != "text" or options.skip:
+        return kind, options
     if report := illumina.find_data(source, options):
-        return "report" if report[1] else "report matrix"
-    return "vcf" if vcf.is_vcf(line) else "snp" if snp_text.is_snp_text(line) else "text"
+        return report
+    _, line = next(text_lines(source, options, []), (0, b""))
+    return "vcf" if vcf.is_vcf(line) else "snp" if snp_text.is_snp_text(line) else "text", options
 
 
 def _read(
     kind: str, source: tables.Source, options: tables.ReadOptions, coding: Coding, scratch: IO[bytes], known: Known
 ) -> RawCalls:
-    if kind.startswith("report") and (report := illumina.find_data(source, options)):
-        options = report[0]
     match kind:
         case "bed":
             return plink.read_plink(source, options)
@@ -140,10 +147,7 @@ def _read(
             return snp_text.read_snp_text(source, options, coding, scratch)
         case "report":
             return illumina.read_report(source, options, coding, scratch)
-        case "report matrix":
-            coding.settings = coding.settings.model_copy(update={"markers_in_rows": True})
-            return read_text_table(source, options, coding, scratch, known)
-        case "text":
+        case "text" | "report matrix":
             return read_text_table(source, options, coding, scratch, known)
     reader: Any = {"memory": MemoryTable, "parquet": ParquetFile, "workbook": Workbook}[kind]
     table = reader(source, tables.source_name(source, "genotypes"), options, NamedColumns([]))

@@ -26,15 +26,15 @@ _STRANDS = ("AB", "Top", "Forward", "Plus", "Design")  # the first that the file
 _LONGEST_HEADER = 30  # lines
 
 
-def find_data(path: Path, options: tables.ReadOptions) -> tuple[tables.ReadOptions, bool] | None:
-    """If this is a Final Report, return the options that skip its header, and whether it has the standard form."""
+def find_data(path: Path, options: tables.ReadOptions) -> tuple[str, tables.ReadOptions] | None:
+    """If this is a Final Report, return which of its two forms it has, and the options that skip its header."""
     first_lines = itertools.islice(text_lines(path, options, []), _LONGEST_HEADER)
     is_below = False
     for number, line in first_lines:
         start = line[:1000].lower().lstrip(b'" ')
         is_standard = b"allele1" in start and re.search(rb"snp.?name", start) is not None
         if is_standard or is_below:
-            return replace(options, skip=number - 1), is_standard
+            return "report" if is_standard else "report matrix", replace(options, skip=number - 1)
         is_below = start.startswith(b"[data]")
     return None
 

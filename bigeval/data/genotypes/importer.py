@@ -1,9 +1,9 @@
 """Imports genotypes into the store: matched with the pedigree, and through quality control."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +12,10 @@ from bigeval.data import tables
 from bigeval.data.genotypes import formats
 from bigeval.data.genotypes.quality import QualityControl
 from bigeval.data.genotypes.raw import RawCalls
-from bigeval.data.genotypes.stored import write_calls, write_dosages, write_labels, write_quality
+from bigeval.data.genotypes.stored import QUALITY, write_calls, write_dosages, write_table
 from bigeval.data.genotypes.table_form import Known
+from bigeval.data.ingest import first_release
+from bigeval.data.ingest.sources import Input
 from bigeval.data.memory import declare_genotypes
 from bigeval.data.store.labels import UNKNOWN, LabelCoder, loose_hashes
 from bigeval.data.store.part import Facts, Part, PartWriter
@@ -28,33 +30,31 @@ from bigeval.runtime.memory_plan import Limit, total
 _NOT_STORED = {"scale", "blend", "weight", "tune", "tau", "omega", "method"}
 
 
-class GenotypeInput:
-    """A path or a table in memory. `resolve` finds the files that the settings name."""
+class GenotypeInput(Input):
+    """The checksum covers all that is read, with the cross reference, whose path must be resolved."""
 
-    def __init__(
-        self,
-        source: tables.Source,
-        options: tables.ReadOptions,
-        settings: Genomic,
-        resolve: Callable[[str], Path] = Path,
-    ) -> None:
-        if settings.cross_reference is not None:
-            settings = settings.model_copy(update={"cross_reference": str(resolve(settings.cross_reference))})
-        self.source, self.options, self.settings = source, options, settings
-        self.name = tables.source_name(source, "genotypes")
-        self.checksum = self.fingerprint()
+    def __init__(self, source: tables.Source, options: tables.ReadOptions, settings: Genomic) -> None:
+        self.settings = settings
+        super().__init__(source, options)
 
     def fingerprint(self) -> str:
-        reference = self.settings.cross_reference
-        sums = [
-            tables.fingerprint(each) for each in (*formats.parts_of(self.source), *([reference] if reference else []))
-        ]
+        parts = formats.parts_of(self.source)
+        sums = [tables.fingerprint(each) for each in (*parts, *filter(None, [self.settings.cross_reference]))]
         return sums[0] if len(sums) == 1 else content_key(*sums)
 
-    def key(self, pedigree: Part | None, revision: int) -> str:
-        settings = self.settings.model_dump(exclude={*_NOT_STORED, "cross_reference"}, exclude_unset=True)
-        ancestry = pedigree.manifest["key"] if pedigree else None
-        return content_key(revision, self.checksum, dataclasses.asdict(self.options), settings, ancestry)
+
+class Recorded(NamedTuple):
+    """The animals in the records. Without a pedigree, they tell a table's layout and a VCF file's family prefixes."""
+
+    checksum: str  # of the records
+    key: str  # of all that decides the IDs
+    ids: Callable[[], Iterable[pa.Array]]
+
+
+def genotypes_key(source: GenotypeInput, pedigree: Part | None, recorded: Recorded | None, revision: int) -> str:
+    settings = source.settings.model_dump(exclude={*_NOT_STORED, "cross_reference"}, exclude_unset=True)
+    by_records = recorded.key if recorded and revision != first_release.REVISION else None
+    return source.key(revision, settings, pedigree.manifest["key"] if pedigree else by_records)
 
 
 def import_genotypes(
@@ -64,10 +64,10 @@ def import_genotypes(
     writer: PartWriter,
     budget: Limit,
     scratch: Path,
-    recorded: Callable[[], Iterable[pa.Array]] = tuple,
+    recorded: Recorded | None = None,
 ) -> Part:
-    """`recorded` yields the IDs in the records. Where there is no pedigree, they tell which way round a table is."""
-    found, known = Findings(), Known(partial(pedigree.label_batches, "animals") if pedigree else recorded)
+    ids = partial(pedigree.label_batches, "animals") if pedigree else recorded.ids if recorded else tuple
+    found, known = Findings(), Known(ids)
     with formats.opened(source.source, source.options, source.settings, scratch, known=known) as raw:
         budget.require(total(declare_genotypes(len(raw.animals), len(raw.markers))), "The import")
         codes, parents = np.full(len(raw.animals), UNKNOWN, np.int32), []
@@ -81,13 +81,12 @@ def import_genotypes(
             )
         found.extend(raw.notes)
         control = QualityControl(raw, source.settings, found)
-        write_quality(writer, control.run(parents))
-        animals, markers = (
-            raw.animals.filter(from_mask(control.animals)),
-            raw.markers.filter(from_mask(control.markers)),
-        )
+        write_table(writer, control.run(parents), QUALITY)
+        animals = raw.animals.filter(from_mask(control.animals))
+        markers = raw.markers.filter(from_mask(control.markers))
         facts = _write_genotypes(raw, control, writer) | {"ploidy": raw.ploidy}
-    write_labels(writer, animals, markers)
+    writer.write_labels("animals", [animals])
+    write_table(writer, markers)
     writer.write_array("pedigree_codes", codes[control.animals], "animal")
 
     missing = float(1 - control.call_counts.called[control.markers].sum() / (len(animals) * len(markers)))
@@ -107,21 +106,10 @@ def import_genotypes(
         "genotype_coding": raw.coding,
         "ploidy": raw.ploidy,
     }
-    is_file = isinstance(source.source, Path)
-    if is_file and source.fingerprint() != source.checksum:
-        raise InputError(
-            f"{source.name} changed while it was being read. Run again when it is complete.", code="input-changed"
-        )
-    return writer.finish(
-        facts
-        | {
-            "source": str(source.source.resolve()) if is_file else source.name,
-            "name": source.name,
-            "sha256": source.checksum,
-            "findings": found.as_json(),
-            "pedigree": pedigree.manifest["key"] if pedigree else None,
-        }
-    )
+    facts["pedigree"] = pedigree.manifest["key"] if pedigree else None
+    if recorded:
+        facts["records"] = recorded.checksum
+    return writer.finish(source.facts(found, **facts))
 
 
 def report_record_overlap(part: Part, has_record: np.ndarray, records_name: str, found: Findings) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigeval.data.genotypes.products import Bundles, add_gram
-from bigeval.data.genotypes.stored import calls_array, calls_bytes, marker_labels, read_moments
+from bigeval.data.genotypes.stored import MARKER_LABELS, calls_array, calls_bytes, read_moments
 from bigeval.data.store.part import Part
 from bigeval.kernels import packed as kernels
 from bigeval.runtime.memory_plan import Array, allowance
@@ -49,7 +49,7 @@ class Markers:
 
     def labels(self) -> pa.Table:
         """The columns marker, allele (the counted one) and other_allele."""
-        return marker_labels(self.part)
+        return pa.table({name: self.part.labels(name) for name in MARKER_LABELS})
 
     def span(self, chunks: range) -> slice:
         """The markers of consecutive chunks."""

@@ -20,6 +20,7 @@ from bigeval.data.store.part import Facts, Part, PartWriter
 from bigeval.kernels.packed import GROUP
 
 MARKER_LABELS = ("marker", "allele", "other_allele")
+QUALITY = "quality_"
 QUALITY_SCHEMA = pa.schema(
     {"kind": "string", "name": "string", "reason": "string", "value": "double", "other": "string", "dropped": "bool"}
 )
@@ -68,22 +69,13 @@ def read_moments(part: Part) -> np.ndarray:
     return part.read_array("moments").reshape(-1, 3)
 
 
-def write_labels(writer: PartWriter, animals: pa.Array, markers: pa.Table) -> None:
-    writer.write_labels("animals", [animals])
-    for name in MARKER_LABELS:
-        writer.write_labels(name, markers[name].chunks)
-
-
-def marker_labels(part: Part) -> pa.Table:
-    return pa.table({name: part.labels(name) for name in MARKER_LABELS})
-
-
-def write_quality(writer: PartWriter, table: pa.Table) -> None:
+def write_table(writer: PartWriter, table: pa.Table, prefix: str = "") -> None:
+    """Each column becomes a table of labels."""
     for name in table.column_names:
-        writer.write_labels(f"quality_{name}", table[name].chunks)
+        writer.write_labels(prefix + name, table[name].chunks)
 
 
 def quality_table(part: Part) -> pa.Table:
     """One row for each finding of quality control."""
-    columns = [part.labels(f"quality_{field.name}").cast(field.type) for field in QUALITY_SCHEMA]
+    columns = [part.labels(QUALITY + field.name).cast(field.type) for field in QUALITY_SCHEMA]
     return pa.table(columns, schema=QUALITY_SCHEMA)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from bigeval.data.genotypes.importer import GenotypeInput, import_genotypes
+from bigeval.data.genotypes import formats
+from bigeval.data.genotypes.importer import GenotypeInput, genotypes_key, import_genotypes
 from bigeval.data.ingest import first_release
 from bigeval.data.ingest.matrices import import_matrix
 from bigeval.data.ingest.pedigree import import_pedigree, pedigree_key
@@ -60,12 +61,8 @@ def import_inputs(
 
     def matrix(name: str) -> Part:
         source, inverse = Input.of_matrix(job, name), job.settings.relationships[name].inverse
-        return stored(
-            "matrix",
-            source.name,
-            lambda revision: source.key(revision, inverse),
-            partial(import_matrix, source, inverse),
-        )
+        make = partial(import_matrix, source, inverse)
+        return stored("matrix", source.name, lambda revision: source.key(revision, inverse), make)
 
     data, settings = job.settings.data, job.settings.pedigree
     with store.opened():
@@ -75,18 +72,13 @@ def import_inputs(
             make = partial(import_pedigree, source, settings, budget=budget, threads=threads)
             ancestry = stored("pedigree", source.name, partial(pedigree_key, source, settings), make)
         if data.genotypes is not None:
-            options = read_options(job, "genotypes", job.settings.format.genotypes)
-            calls = GenotypeInput(source_of(job, "genotypes"), options, job.settings.genomic, job.origin.resolve)
+            calls = _genotype_input(job)
+            asks_records = not ancestry and formats.goes_by_known_animals(calls.source, calls.options)
+            recorded = recorded_animals(records, model) if asks_records else None
             make = partial(
-                import_genotypes,
-                calls,
-                ancestry,
-                settings,
-                budget=budget,
-                scratch=store.scratch,
-                recorded=partial(recorded_animals, records, model),
+                import_genotypes, calls, ancestry, settings, budget=budget, scratch=store.scratch, recorded=recorded
             )
-            genotypes = stored("genotypes", calls.name, partial(calls.key, ancestry), make)
+            genotypes = stored("genotypes", calls.name, partial(genotypes_key, calls, ancestry, recorded), make)
         given = GivenLevels(ancestry, genotypes, {name: matrix(name) for name in model.related})
         make = partial(
             import_records, records, model, given, settings, budget=budget, scratch=store.scratch, threads=threads
@@ -96,20 +88,29 @@ def import_inputs(
     return Dataset(observations, ancestry, genotypes, given.matrices)
 
 
+def _genotype_input(job: Job) -> GenotypeInput:
+    settings, options = job.settings.genomic, read_options(job, "genotypes", job.settings.format.genotypes)
+    if settings.cross_reference is not None:
+        settings = settings.model_copy(update={"cross_reference": str(job.origin.resolve(settings.cross_reference))})
+    return GenotypeInput(source_of(job, "genotypes"), options, settings)
+
+
 def _is_named(part: Part, name: str) -> bool:
     """Its findings name the file."""
     return part.facts.get("name", Path(part.facts["source"]).name) == name
 
 
 def _drop_outdated(store: Store, earlier: list[Part], new: Part) -> None:
-    """Remove imports of a file's former content, and records coded by a pedigree that has gone.
+    """Remove imports of a file's former content, and those that went by a pedigree or by records that have gone.
 
     Those that a running job reads are left to a later run.
     """
     if not store.is_local:
         return
     pedigrees = {None, *(part.manifest["key"] for part in store.parts("pedigree"))}
+    records = {None, *(part.facts["sha256"] for part in store.parts("records"))}
     for part in earlier:
         changed = part.facts["source"] == new.facts["source"] and part.facts["sha256"] != new.facts["sha256"]
-        if (changed or part.facts.get("pedigree") not in pedigrees) and not store.is_held(part.url):
+        is_orphan = part.facts.get("pedigree") not in pedigrees or part.facts.get("records") not in records
+        if (changed or is_orphan) and not store.is_held(part.url):
             store.discard(part.url)

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bigeval.data import tables
-from bigeval.data.genotypes.importer import report_record_overlap
+from bigeval.data.genotypes.importer import Recorded, report_record_overlap
 from bigeval.data.ingest.near_misses import describe_near_misses
 from bigeval.data.ingest.pedigree_rows import names_a_group
 from bigeval.data.ingest.record_groups import RecordGroups
@@ -52,8 +52,11 @@ class GivenLevels:
 
 def records_key(source: Input, model: Model, given: GivenLevels, revision: int) -> str:
     """The columns of animals are part of the key, because they decide who is added to the pedigree."""
-    animal_columns = [factor.columns for factor in model.factors if factor.level_set == ANIMALS]
-    return source.key(revision, given.keys, animal_columns)
+    return source.key(revision, given.keys, _animal_columns(model))
+
+
+def _animal_columns(model: Model) -> list[tuple[str, ...]]:
+    return [factor.columns for factor in model.factors if factor.level_set == ANIMALS]
 
 
 def serves(part: Part, model: Model) -> bool:
@@ -67,9 +70,13 @@ def open_records(source: Input, model: Model) -> tables.Table:
     return tables.open_table(source.source, source.options, [*_text_columns(model), *model.number_columns], ids)
 
 
-def recorded_animals(source: Input, model: Model) -> Iterator[pa.Array]:
-    columns = [factor.columns[0] for factor in model.factors if factor.level_set == ANIMALS]
-    return (labels for batch in open_records(source, model).batches(columns, []) for labels in batch.text.values())
+def recorded_animals(source: Input, model: Model) -> Recorded:
+    columns = [first for first, *_ in _animal_columns(model)]
+
+    def ids() -> Iterator[pa.Array]:
+        return (labels for batch in open_records(source, model).batches(columns, []) for labels in batch.text.values())
+
+    return Recorded(source.checksum, source.key(0, columns), ids)
 
 
 def import_records(

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,33 +14,33 @@ from bigeval.job.job import Job
 from bigeval.job.schema import FileFormat
 
 
-@dataclass(frozen=True)
 class Input:
-    source: Any
-    options: tables.ReadOptions
-    name: str
-    checksum: str
+    """A path or a table in memory, with the checksum that it had when the run began."""
+
+    def __init__(self, source: tables.Source, options: tables.ReadOptions) -> None:
+        self.source, self.options = source, options
+        self.name = tables.source_name(source, options.role)
+        self.checksum = self.fingerprint()
 
     @classmethod
     def of(cls, job: Job, role: str) -> "Input":
-        return cls._opened(source_of(job, role), read_options(job, role, getattr(job.settings.format, role)))
+        return cls(source_of(job, role), read_options(job, role, getattr(job.settings.format, role)))
 
     @classmethod
     def of_matrix(cls, job: Job, name: str) -> "Input":
         section = job.settings.relationships[name]
         source = job.table_at(("relationships", name, "file"), section.file)
-        return cls._opened(source, read_options(job, "relationships", job.settings.format.relationships))
+        return cls(source, read_options(job, "relationships", job.settings.format.relationships))
 
-    @classmethod
-    def _opened(cls, source: Any, options: tables.ReadOptions) -> "Input":
-        return cls(source, options, tables.source_name(source, options.role), tables.fingerprint(source))
+    def fingerprint(self) -> str:
+        return tables.fingerprint(self.source)
 
     def key(self, revision: int, *settings: Any) -> str:
         return content_key(revision, self.checksum, dataclasses.asdict(self.options), *settings)
 
     def facts(self, found: Findings, **more: object) -> Mapping[str, object]:
         """Describe a finished import, having made sure that it is of the content that the key stands for."""
-        if isinstance(self.source, Path) and tables.fingerprint(self.source) != self.checksum:
+        if isinstance(self.source, Path) and self.fingerprint() != self.checksum:
             raise InputError(
                 f"{self.name} changed while it was being read. Run again when it is complete.", code="input-changed"
             )
@@ -55,10 +54,9 @@ def read_options(job: Job, role: str, form: FileFormat) -> tables.ReadOptions:
     return tables.ReadOptions(role, tuple(job.settings.data.missing), **given)
 
 
-def source_of(job: Job, role: str) -> Any:
+def source_of(job: Job, role: str) -> tables.Source:
     """Return the path or the in-memory table given for "records", "pedigree" or "genotypes"."""
-    given = getattr(job.settings.data, role)
-    source = None if given is None and role != "records" else job.table_at(("data", role), given)
+    source = job.table_at(("data", role), getattr(job.settings.data, role))
     if isinstance(source, Path) and role != "genotypes":  # those may be named without their ending
         try:
             files_of(source)

@@ -67,6 +67,7 @@ class Facts(TypedDict, total=False):
     sha256: str
     findings: FindingsSummary
     pedigree: str | None
+    records: str
     text_bytes: int
     animals: int
     parents_of_unlisted: list[int]
