@@ -18,6 +18,5 @@ class Factor:
 
     @property
     def key(self) -> str:
-        return f"columns {self.columns} in {self.level_set} with IDs {self.id_columns}" + f" as {self.parent}" * bool(
-            self.parent
-        )
+        parent = f" as {self.parent}" if self.parent else ""
+        return f"columns {self.columns} in {self.level_set} with IDs {self.id_columns}{parent}"

@@ -57,7 +57,6 @@ class Model:
     reference_group: str | None
     connected: tuple[str, ...]  # the connectedness group, which carries the mean wherever it is a fixed class
     other_classes: tuple[tuple[str, ...], ...]  # imported for the analyses
-    other_numbers: tuple[str, ...]
     related: tuple[str, ...]  # the matrices whose levels follow a relationship that the user gives
     group_factors: dict[Term, Factor]  # for the genetic terms whose unknown animals may be in a parent group
 
@@ -116,7 +115,7 @@ class Model:
         columns = [trait.column for trait in self.traits]
         columns += [trait.weight for trait in self.traits if trait.weight]
         columns += [term.regression.column for term in self.terms if term.regression]
-        return list(dict.fromkeys([*columns, *self.residual_covariates, *self.other_numbers]))
+        return list(dict.fromkeys([*columns, *self.residual_covariates]))
 
 
 def build_model(job: Job) -> Model:
@@ -129,12 +128,9 @@ def build_model(job: Job) -> Model:
     terms = [term for trait in traits for term in trait.terms]
     matrices = _build_matrices(job, traits)
     check_relationship_settings(job, terms)
-    if settings.pedigree.has_groups and GROUPS_KEY in settings.reference:
-        if settings.pedigree.group_type != "fixed":
-            raise fault(("reference", GROUPS_KEY), "random groups have no reference. Remove this line.")
-        reference_group = settings.reference[GROUPS_KEY]
-    else:
-        reference_group = None
+    reference_group = settings.reference.get(GROUPS_KEY) if settings.pedigree.has_groups else None
+    if reference_group is not None and settings.pedigree.group_type != "fixed":
+        raise fault(("reference", GROUPS_KEY), "random groups have no reference. Remove this line.")
     references = {
         _reference_columns(job, key, terms): level
         for key, level in settings.reference.items()
@@ -155,7 +151,6 @@ def build_model(job: Job) -> Model:
         reference_group,
         classes.get(("connectedness", "group", group or ""), ()),
         tuple(classes.values()),
-        tuple(column for section in settings.analyses.values() for column in section.number_columns()),
         tuple(settings.relationships),
         _group_factors(settings.pedigree, terms),
     )

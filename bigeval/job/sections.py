@@ -31,9 +31,21 @@ def _as_list(value: Any) -> Any:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def _is_number(value: Any, lowest: float, highest: float) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and lowest <= value <= highest
+
+
+def _refusal(expected: str) -> PydanticCustomError:
+    return PydanticCustomError("choice", "Input should be {expected}", {"expected": expected})
+
+
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Annotated[list[Text], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(ge=0, le=1)]
+OpenShare = Annotated[float, Field(gt=0, lt=1)]
+Weights = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], BeforeValidator(_as_list)]
+DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
 class Section(BaseModel):
@@ -47,13 +59,6 @@ class Analysis(Section):
         """Return, for each key, the classes of the records to import for it, written as in a model."""
         return {}
 
-    def number_columns(self) -> list[str]:
-        """Return the columns of the records to import as numbers."""
-        return []
-
-
-DateOrder = Literal["dmy", "mdy", "ymd"]
-
 
 class Trends(Analysis):
     by: str | None = None
@@ -62,13 +67,6 @@ class Trends(Analysis):
 
     def class_columns(self) -> dict[str, list[str]]:
         return {"by": [f"`{self.by}`"]} if self.by else {}
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-Weights = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], BeforeValidator(_listed)]
 
 
 class Base(Analysis):
@@ -89,7 +87,7 @@ class Base(Analysis):
 def _count_or_all(value: Any) -> Any:
     if value is None or value == "all" or (type(value) is int and value >= 1):
         return value
-    raise PydanticCustomError("links", 'Input should be a whole number from 1, or "all"')
+    raise _refusal('a whole number from 1, or "all"')
 
 
 class Connectedness(Analysis):
@@ -109,15 +107,12 @@ class Connectedness(Analysis):
         return {"group": [self.group]}
 
 
-Share = Annotated[float, Field(ge=0, le=1)]
-
-
 class Genomic(Section):
     scale: Literal["vanraden", "standardized"] = "vanraden"
     blend: Annotated[float, Field(ge=0, lt=1)] = 0.05
-    weight: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None  # of Z Z'; left out, 1 - blend
+    weight: Positive | None = None  # of Z Z'; left out, 1 - blend
     tune: bool | Literal["identity", "mean", "fst"] = True
-    tau: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1.0
+    tau: Positive = 1.0
     omega: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 1.0
     method: Literal["auto", "dense", "markers"] = "auto"
 
@@ -139,10 +134,9 @@ class Genomic(Section):
 
 
 def _number_or_cv(value: Any) -> Any:
-    is_number = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < float("inf")
-    if not (is_number or value == "cv"):
-        raise PydanticCustomError("lambda", 'it should be "cv" or a number of at least 0')
-    return value
+    if value == "cv" or (_is_number(value, 0, math.inf) and value < math.inf):
+        return value
+    raise _refusal('"cv" or a number of at least 0')
 
 
 def _list_or_file(value: Any) -> list[str] | str:
@@ -151,15 +145,12 @@ def _list_or_file(value: Any) -> list[str] | str:
     try:
         return TypeAdapter(Texts).validate_python(value, strict=True)
     except ValidationError:
-        raise PydanticCustomError("candidates", "it should be a list of IDs, or the name of a file of them") from None
-
-
-OpenShare = Annotated[float, Field(gt=0, lt=1)]
+        raise _refusal("a list of IDs, or the name of a file of them") from None
 
 
 class Index(Analysis):
     lambda_: Annotated[float | Literal["cv"], BeforeValidator(_number_or_cv), Field(alias="lambda")] = "cv"
-    alpha: Annotated[float, Field(ge=0, le=1)] = 1.0
+    alpha: Share = 1.0
     method: Literal["descent", "lars"] = "descent"
     traits: Annotated[Texts, Field(min_length=1)] | None = None
     candidates: Annotated[Any, BeforeValidator(_list_or_file)] = None
@@ -186,14 +177,6 @@ class Reliability(Analysis):
 LARGEST_PSI = 1e9
 
 
-def _is_number(value: Any, lowest: float, highest: float) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and lowest <= value <= highest
-
-
-def _refusal(expected: str) -> PydanticCustomError:
-    return PydanticCustomError("choice", "Input should be {expected}", {"expected": expected})
-
-
 def _em_rounds(value: Any) -> int | str:
     if value == "all" or (isinstance(value, int) and _is_number(value, 0, math.inf)):
         return value
@@ -209,7 +192,7 @@ def _penalty(value: Any) -> float | str | None:
 def _psi(value: Any) -> list[float] | str:
     if value in ("cv", "mild"):
         return value
-    values = list(value) if isinstance(value, list | tuple) else [value]
+    values = _as_list(value)
     if values and all(_is_number(each, 0, LARGEST_PSI) for each in values):
         return [float(each) for each in values]
     raise _refusal(f'"cv", "mild", or one or more numbers from 0 to {LARGEST_PSI:g}')
