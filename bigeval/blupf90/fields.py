@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from bigeval.blupf90.text import LARGEST_INTEGER
 from bigeval.data.tables import ReadOptions
-from bigeval.data.tables.arrays import from_mask, from_numpy, matches, string_array, string_parts, to_floats
+from bigeval.data.tables.arrays import from_numpy, matches, string_array, string_parts, to_floats
 from bigeval.data.tables.decoding import TextBlocks
 from bigeval.errors import InputError, counted
 
@@ -146,6 +146,6 @@ def decimals(values: np.ndarray) -> pa.Array:
         return string_array([f"{value:.{_DECIMALS}f}".replace("nan", "NaN") for value in values.tolist()])
     scaled = np.rint(values * 10**_DECIMALS).astype(np.int64)
     whole, fraction = np.divmod(abs(scaled), 10**_DECIMALS)
-    sign = pc.if_else(from_mask(scaled < 0), text("-"), text(""))
+    sign = pc.if_else(from_numpy(scaled < 0), text("-"), text(""))
     parts = sign, digits(whole), text("."), pc.ascii_lpad(digits(fraction), _DECIMALS, "0")
     return pc.binary_join_element_wise(*parts, text(""))

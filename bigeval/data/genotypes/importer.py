@@ -20,7 +20,7 @@ from bigeval.data.memory import declare_genotypes
 from bigeval.data.store.labels import UNKNOWN, LabelCoder, loose_hashes
 from bigeval.data.store.part import Facts, Part, PartWriter
 from bigeval.data.store.store import content_key
-from bigeval.data.tables.arrays import from_mask, from_numpy
+from bigeval.data.tables.arrays import from_numpy
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import MANY, Findings, log_progress
 from bigeval.job.schema import PedigreeSection
@@ -82,8 +82,8 @@ def import_genotypes(
         found.extend(raw.notes)
         control = QualityControl(raw, source.settings, found)
         write_table(writer, control.run(parents), QUALITY)
-        animals = raw.animals.filter(from_mask(control.animals))
-        markers = raw.markers.filter(from_mask(control.markers))
+        animals = raw.animals.filter(from_numpy(control.animals))
+        markers = raw.markers.filter(from_numpy(control.markers))
         facts = _write_genotypes(raw, control, writer) | {"ploidy": raw.ploidy}
     writer.write_labels("animals", [animals])
     write_table(writer, markers)

@@ -13,7 +13,7 @@ from bigeval.data.genotypes.letters import pair_of
 from bigeval.data.genotypes.raw import named_alleles
 from bigeval.data.store.labels import LabelCoder
 from bigeval.data.tables.arrays import string_array
-from bigeval.data.tables.header import find_column, has_digit, is_number
+from bigeval.data.tables.header import counts_rows, find_column, has_digit, is_number
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import Finding, note, warning
 from bigeval.job.column_names import role_of
@@ -132,11 +132,10 @@ class _Columns:
     def of_ids(self, where: str, candidates: list[int]) -> int:
         def merit(column: int) -> tuple[bool, ...]:
             cells, name = self._sample[column], self._names[column]
-            counts_rows = cells in ([str(row + first) for row in range(len(cells))] for first in (0, 1))
             is_named, is_distinct = _names_ids(name), len(set(cells)) == len(cells)
-            is_known = self._hits.get(column, 0) > 0 and (is_named or (is_distinct and not counts_rows))
+            is_known = self._hits.get(column, 0) > 0 and (is_named or (is_distinct and not counts_rows(cells)))
             role = role_of(name)
-            return role in (None, "animal"), is_known, role == "animal", is_named, is_distinct, not counts_rows
+            return role in (None, "animal"), is_known, role == "animal", is_named, is_distinct, not counts_rows(cells)
 
         last = len(self._names) - 1  # where pandas writes its index
         sampled = [at for at in candidates if at in self._sample] or [last] * (not self._holds_calls(last))

@@ -25,7 +25,7 @@ from bigeval.data.tables.part import Layout, shown
 from bigeval.data.tables.row_filter import RowFilter
 from bigeval.data.tables.splitting import BLANKS, Splitter
 from bigeval.errors import InputError, counted
-from bigeval.findings import Finding, note
+from bigeval.findings import Finding
 from bigeval.job.column_names import names_an_animal
 from bigeval.kernels.call_text import plain_numbers
 
@@ -37,7 +37,7 @@ def read_text_table(path: Path, options: ReadOptions, coding: Coding, scratch: I
     delimiter, head = split_head(top, name, options, NamedColumns([]))
     layout = _layout(head, coding)
     names, notes = layout.names, layout.notes
-    rows = [row.cells for row in head.rows if row.first > layout.above and row.cells != layout.header]
+    rows = [row.cells for row in head.data_rows(layout)]
     sample = {at: [row[at] for row in rows if len(row) >= len(names)] for at in sampled_columns(names)}
     form = table_form(name, names, sample, coding, known)
     splitter, row_filter = Splitter(delimiter, name), RowFilter(head, layout)
@@ -132,7 +132,7 @@ def _layout(head: Head, coding: Coding) -> Layout:
     has_calls |= 2 * len(set(cells)) < len(cells) and sum(map(is_value, cells)) > len(cells) / 2
     if head.options.header is False or (head.options.header is None and has_calls):
         layout = head.without_header(index, ["id", *map(str, range(1, width))])
-        layout.notes.append(note("file-layout", f"{head.name} has no header, so its markers are numbered from 1."))
+        layout.note("file-layout", f"{head.name} has no header, so its markers are numbered from 1.")
         return layout
     names = uncommented(row.cells[: _filled(row.cells)])
     # R's write.table leaves the column of row names out of the header.

@@ -12,7 +12,7 @@ from bigeval.data.genotypes.raw import RawCalls
 from bigeval.data.genotypes.table_form import Known, sampled_columns, table_form
 from bigeval.data.genotypes.table_text import finish_table
 from bigeval.data.tables.arrays import to_floats
-from bigeval.data.tables.cells import TextCleaner, cell_text, check_exact, decoded
+from bigeval.data.tables.cells import TextCleaner, cell_text, decoded
 from bigeval.data.tables.header import HEAD_ROWS, PADDING
 from bigeval.data.tables.numbers import typed_numbers
 from bigeval.data.tables.part import BadCell, Chunk, Part
@@ -40,7 +40,7 @@ def read_typed_table(table: Part, coding: Coding, scratch: IO[bytes], known: Kno
     }
 
     def place(row: int) -> str:
-        return f"{table.name} {table.unit} {rows[row]}"
+        return table.place(rows[row])
 
     def cell(column: int, start: int, row: int) -> str:
         return f"{place(start + row)}, {'animal' if form.by_marker else 'marker'} '{names[column]}'"
@@ -78,10 +78,6 @@ def _numbers(array: pa.Array, coding: Coding, place: functools.partial[str]) -> 
 
 def _labels(table: Part, chunk: Chunk, column: int) -> pa.Array:
     try:
-        if column in chunk.typed_numbers:
-            check_exact(chunk.typed_numbers[column], table.exact_below)
-        return TextCleaner(()).labels(chunk.columns[column], table.layout.names[column])
+        return TextCleaner(()).labels(table, chunk, column, table.layout.names[column])
     except BadCell as error:
-        raise InputError(
-            f"{table.name} {table.unit} {chunk.places[error.row]}, the ID: {error}", code="genotype-file"
-        ) from None
+        raise InputError(f"{table.place(chunk.places[error.row])}, the ID: {error}", code="genotype-file") from None

@@ -10,7 +10,7 @@ from bigeval.data.ingest.sources import Input
 from bigeval.data.store.labels import LabelCoder
 from bigeval.data.store.part import Part, PartWriter
 from bigeval.data.tables.arrays import is_present, string_array
-from bigeval.data.tables.header import is_number
+from bigeval.data.tables.header import counts_rows, is_number
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import Findings
 
@@ -113,8 +113,8 @@ def _square(table: tables.Table, coder: LabelCoder, found: Findings) -> Iterator
 
 def _in_the_order_of_the_rows(table: tables.Table, names: list[str], ids: list[str], found: Findings) -> list[str]:
     """R makes up names such as V1, and turns 12-A into X12.A. The symmetry of the values then confirms the order."""
-    counts_rows = ids in ([str(row + first) for row in range(len(ids))] for first in (0, 1)) and table.has_header
-    if counts_rows and not is_made_up(names[0]) and [name.removeprefix("X") for name in names] != ids:
+    is_numbered = counts_rows(ids) and table.has_header
+    if is_numbered and not is_made_up(names[0]) and [name.removeprefix("X") for name in names] != ids:
         found.note("file-layout", f"{table.name} only numbers its rows, so they are in the order of the header.")
         ids[:] = names
         return names

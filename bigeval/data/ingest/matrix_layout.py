@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from bigeval.data.tables.header import Head, NamedColumns, fold, is_number
 from bigeval.data.tables.part import Layout
 from bigeval.errors import InputError
-from bigeval.findings import note
 
 LIST = ("row", "column", "value")
 _MADE_UP = ("v1", "x1", "x0", "col1", "column1", "column_0", "column_1")
@@ -25,11 +24,8 @@ class MatrixColumns(NamedColumns):
             layout.roles = LIST
         return layout
 
-    def from_head(self, head: Head) -> Layout:
+    def _detected(self, head: Head, scores: list[int]) -> Layout:
         options = head.options
-        if options.columns is not None:
-            return self.from_names(head.with_given_columns(options.columns), head.name)
-        scores = [self.score(head.rows[index].cells) for index in head.candidates()]
         if max(scores) == len(LIST) and options.header is not False:
             return self.from_names(head.with_header(head.best_header(scores)), head.name)
         # Lines may end in a delimiter.
@@ -39,7 +35,7 @@ class MatrixColumns(NamedColumns):
         if options.header is False or (options.header is None and _is_data(head, first, width)):
             names = list(LIST) if width == 3 else ["id", *(f"column {at + 1}" for at in range(1, width))]
             layout = self.from_names(head.without_header(first, names), head.name)
-            layout.notes.append(note("file-layout", f"{head.name} has no header."))
+            layout.note("file-layout", f"{head.name} has no header.")
             return layout
         return Layout(head.names_with_row_names(first)[:width], cells, head.rows[first].last, head.title_notes(first))
 

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from bigeval.data import tables
 from bigeval.data.store.labels import known_animals
-from bigeval.data.tables.arrays import from_mask, to_mask
+from bigeval.data.tables.arrays import from_numpy, to_mask
 from bigeval.errors import InputError
 from bigeval.job.column_names import role_of
 
@@ -22,7 +22,7 @@ def check_columns(table: tables.Table, columns: tuple[str, str, str], guessed: l
         return  # of a column that is not used, or else met again when the rows are read
     if batch.size < _FEWEST_ROWS:
         return
-    known = {name: text.filter(from_mask(known_animals(text))) for name, text in batch.text.items()}
+    known = {name: text.filter(from_numpy(known_animals(text))) for name, text in batch.text.items()}
     distinct = {name: text.unique() for name, text in known.items()}
 
     def has_rows(name: str, animals: str) -> float:

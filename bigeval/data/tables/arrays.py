@@ -46,11 +46,6 @@ def to_mask(array: pa.BooleanArray) -> np.ndarray:
     return _bits(array.buffers()[1], array) & is_present(array)
 
 
-def from_mask(mask: np.ndarray) -> pa.BooleanArray:
-    bits = pa.py_buffer(np.packbits(mask, bitorder="little"))
-    return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bits])
-
-
 def matches(array: pa.StringArray, pattern: str) -> np.ndarray:
     return to_mask(pc.match_substring_regex(array, pattern))
 
@@ -78,11 +73,11 @@ def to_floats(array: pa.DoubleArray) -> np.ndarray:
 
 
 def from_numpy(values: np.ndarray) -> pa.Array:
-    if values.dtype == bool:
-        return from_mask(values)
-    buffer = pa.py_buffer(np.ascontiguousarray(values))
+    buffer = pa.py_buffer(
+        np.packbits(values, bitorder="little") if values.dtype == bool else np.ascontiguousarray(values)
+    )
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
 
 
 def null_where(array: pa.Array, mask: np.ndarray) -> pa.Array:
-    return pc.if_else(from_mask(mask), pa.nulls(1, array.type)[0], array) if mask.any() else array
+    return pc.if_else(from_numpy(mask), pa.nulls(1, array.type)[0], array) if mask.any() else array

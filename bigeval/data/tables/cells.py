@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from bigeval.data.tables import arrays
 from bigeval.data.tables.header import PADDING
-from bigeval.data.tables.part import BadCell, shown
+from bigeval.data.tables.part import BadCell, Chunk, Part, shown
 from bigeval.errors import counted
 from bigeval.findings import Finding, note
 
@@ -22,6 +22,7 @@ _DOUBTFUL_WORDS = (
     *("NULL", "null", "Null", "N/A", "n/a", "#N/A", "na", "<NA>", "NAN", "\\N"),
     *("-", "--", "–", "—", "?", "*", "#REF!", "#VALUE!", "#NAME?"),
 )
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
 _CODE = re.compile(r"([-+]?\d+)(?:[.,](\d*?)0*)?", re.ASCII)
 
 
@@ -37,18 +38,11 @@ def missing_words(codes: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(words))
 
 
-def is_text_type(kind: pa.DataType) -> bool:
-    if pa.types.is_dictionary(kind):
-        return is_text_type(kind.value_type)
-    text = (pa.string(), pa.large_string(), pa.string_view())
-    return kind in (*text, pa.binary(), pa.large_binary(), pa.binary_view())
-
-
 def decoded(array: pa.Array) -> pa.Array:
     """Undo dictionary encoding, and give all kinds of text one type."""
     if pa.types.is_dictionary(array.type):
         return decoded(array.dictionary).take(array.indices)
-    if is_text_type(array.type) or pa.types.is_null(array.type):
+    if array.type in _TEXT_TYPES or pa.types.is_null(array.type):
         try:
             return array.cast(pa.string())
         except pa.ArrowInvalid:
@@ -69,7 +63,7 @@ def cell_text(value: object) -> str:
     return str(value)
 
 
-def check_exact(values: np.ndarray, exact_below: float) -> None:
+def _check_exact(values: np.ndarray, exact_below: float) -> None:
     if (too_large := np.abs(values) >= exact_below).any():
         row = int(too_large.argmax())
         raise BadCell(
@@ -81,12 +75,12 @@ def check_exact(values: np.ndarray, exact_below: float) -> None:
 
 def _float_text(array: pa.Array) -> pa.StringArray:
     values = arrays.to_floats(array.cast(pa.float64()))
-    check_exact(values, 2.0 ** {16: 11, 32: 24, 64: 53}[array.type.bit_width])
+    _check_exact(values, 2.0 ** {16: 11, 32: 24, 64: 53}[array.type.bit_width])
     absent = np.isnan(values)
     is_whole = absent | (values == np.trunc(values))
     text = arrays.from_numpy(np.where(absent, 0, values).astype(np.int64)).cast(pa.string())
     if not is_whole.all():
-        text = pc.if_else(arrays.from_mask(is_whole), text, array.cast(pa.string()))
+        text = pc.if_else(arrays.from_numpy(is_whole), text, array.cast(pa.string()))
     return arrays.null_where(text, absent)
 
 
@@ -118,7 +112,7 @@ def _composed(array: pa.StringArray) -> pa.StringArray:
     apart = arrays.matches(array, r"[\p{Mn}\x{1100}-\x{11FF}]")
     if not apart.any():
         return array
-    mask = arrays.from_mask(apart)
+    mask = arrays.from_numpy(apart)
     joined = [unicodedata.normalize("NFC", text) for text in array.filter(mask).to_pylist()]
     return pc.replace_with_mask(array, mask, arrays.string_array(joined))
 
@@ -138,12 +132,14 @@ class TextCleaner:
             array = _composed(pc.utf8_trim(array, PADDING))
         return arrays.null_where(array, self._missing.find(array))
 
-    def labels(self, array: pa.Array, column: str, *, has_ids: bool = False) -> pa.StringArray:
+    def labels(self, part: Part, chunk: Chunk, index: int, column: str, *, has_ids: bool = False) -> pa.StringArray:
         """Clean a column of IDs or classes, and keep watch for values that are unlikely to be either."""
-        text = self.trimmed(as_text(array))
+        if index in chunk.typed_numbers:
+            _check_exact(chunk.typed_numbers[index], part.exact_below)
+        text = self.trimmed(as_text(chunk.columns[index]))
         _, data = arrays.string_parts(text)
         if len(data) and (data.min() < ord("0") or data.max() > ord("9")):
-            doubtful = text[:0] if has_ids else text.filter(arrays.from_mask(self._doubtful.find(text)))
+            doubtful = text[:0] if has_ids else text.filter(arrays.from_numpy(self._doubtful.find(text)))
             for entry in pc.value_counts(doubtful).to_pylist():
                 self._doubts[column, entry["values"]] += entry["counts"]
             if (data == ord("+")).any():

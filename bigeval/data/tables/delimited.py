@@ -14,7 +14,7 @@ from bigeval.data.tables.decoding import TextBlocks
 from bigeval.data.tables.dialect import first_lines, split_head
 from bigeval.data.tables.header import PADDING, Head, NamedColumns
 from bigeval.data.tables.options import ReadOptions
-from bigeval.data.tables.part import Chunk, shown
+from bigeval.data.tables.part import Chunk, Part, shown
 from bigeval.data.tables.row_filter import RowFilter
 from bigeval.data.tables.splitting import BLANKS, Splitter
 from bigeval.data.tables.tidy import TidyParser
@@ -24,18 +24,16 @@ from bigeval.findings import Finding, note
 _UNTIDY_CHUNK_ROWS = 20_000
 
 
-class DelimitedFile:
+class DelimitedFile(Part):
     unit = "line"
-    exact_below = 2.0**53
 
     def __init__(self, path: Path, name: str, options: ReadOptions, wanted: NamedColumns) -> None:
         options.refuse(("sheet",), name, "a text file")
         self.name, self._path, self._options = name, path, options
         lines = first_lines(TextBlocks(path, name, options, []), options.skip or 0)
         self._delimiter, head = split_head(lines, name, options, wanted)
-        self._head = head
+        self._head, self.layout = head, wanted.from_head(head)
         self.point_may_group = self._delimiter == ";" or (self._delimiter != "," and head.hints_at_grouping_points())
-        self.layout = wanted.from_head(head)
         self._width = self._row_width(head, dict(lines))
 
     def _row_width(self, head: Head, lines: dict[int, str]) -> int:
@@ -45,7 +43,7 @@ class DelimitedFile:
         decimal comma that has pushed the other values along.
         """
         names = self.layout.names
-        rows = [row for row in head.rows if row.first > self.layout.above and row.cells != self.layout.header]
+        rows = head.data_rows(self.layout)
         named = max(index for index, name in enumerate(names) if name) + 1 if any(names) else 0
         rows_as_usual = [row for row in rows if len(row.cells) == head.width]
         if not rows_as_usual or head.width < named:
@@ -57,9 +55,7 @@ class DelimitedFile:
         has_row_names = all(lines[row.first].startswith('"') and row.cells[0].isdigit() for row in rows)
         if has_row_names and head.width == len(names) + 1 and lines.get(self.layout.above, "").endswith('"'):
             names.insert(0, "")
-            self.layout.notes.append(
-                note("file-layout", f"{self.name}: the first column has no header and was taken as row names.")
-            )
+            self.layout.note("file-layout", f"{self.name}: the first column has no header and was taken as row names.")
         return len(names)
 
     def chunks(self, columns: Sequence[int], notes: list[Finding]) -> Iterator[Chunk]:

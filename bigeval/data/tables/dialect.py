@@ -73,9 +73,9 @@ def split_head(lines: Lines, name: str, options: ReadOptions, wanted: NamedColum
         delimiter = delimiter or declared[1]
         lines = lines[1:]
     text = "".join(line for _, line in lines)
-    present = [each for each in DELIMITERS if each in text or (each == BLANKS and "\t" in text)]
     # A comma is always tried, so that a file of one column keeps the blanks in its values.
-    tried = [delimiter] if delimiter else [each for each in DELIMITERS if each in present or each == ","]
+    signs = text + "," + BLANKS * ("\t" in text)
+    tried = [delimiter] if delimiter else [each for each in DELIMITERS if each in signs]
     heads = {each: Head(name, "line", _rows(lines, each, name), options) for each in tried}
     heads = {each: head for each, head in heads.items() if head.rows}
     if not heads:
@@ -102,11 +102,9 @@ def _merit(head: Head, wanted: NamedColumns) -> tuple[int, bool]:
     options = head.options
     if options.columns is not None:
         return 0, head.width - (not head.rows[-1].cells[-1]) <= len(options.columns) <= head.width
-    if options.header is not False:
-        scores = [wanted.score(head.rows[index].cells) for index in head.candidates()]
-        if any(scores):
-            header = head.rows[head.best_header(scores)].cells
-            # Blanks find words in any title, so they count only if the rows are about as wide.
-            if abs(len(header) - head.width) <= 1 or head.width >= wanted.least_width:
-                return max(scores), len(header) > 1
+    if options.header is not False and any(scores := wanted.scores(head)):
+        header = head.rows[head.best_header(scores)].cells
+        # Blanks find words in any title, so they count only if the rows are about as wide.
+        if abs(len(header) - head.width) <= 1 or head.width >= wanted.least_width:
+            return max(scores), len(header) > 1
     return 0, head.width >= wanted.least_width

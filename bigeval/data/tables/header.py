@@ -59,8 +59,9 @@ def has_digit(cell: str) -> bool:
     return any(character.isdigit() for character in cell)
 
 
-def has_letter(cell: str) -> bool:
-    return any(character.isalpha() for character in cell)
+def counts_rows(cells: list[str]) -> bool:
+    """Tell whether a column only numbers its rows, from 0 as pandas does or from 1 as R does."""
+    return cells in ([str(row + first) for row in range(len(cells))] for first in (0, 1))
 
 
 def uncommented(cells: list[str]) -> list[str]:
@@ -95,6 +96,9 @@ class Head:
     def candidates(self) -> range:
         """Return the rows that could be the header."""
         return range(min(len(self.rows), 1) if self.options.skip is not None else len(self.rows))
+
+    def data_rows(self, layout: Layout) -> list[Row]:
+        return [row for row in self.rows if row.first > layout.above and row.cells != layout.header]
 
     def fits_column(self, cell: str, column: int, below: int) -> bool:
         """Tell whether a cell is a number, or has a digit, if that holds for the column under row `below`."""
@@ -141,14 +145,8 @@ class Head:
         return best[0]
 
     def title_notes(self, count: int) -> list[Finding]:
-        if not count:
-            return []
-        return [
-            note(
-                "rows-skipped",
-                f"{self.name}: skipped {counted(count, 'title ' + self.unit)}, starting {self.quote(0)}.",
-            )
-        ]
+        message = f"{self.name}: skipped {counted(count, 'title ' + self.unit)}, starting {self.quote(0)}."
+        return [note("rows-skipped", message)] if count else []
 
     def with_header(self, index: int) -> Layout:
         for above in range(index):
@@ -235,16 +233,22 @@ class NamedColumns:
             find_column(name, layout.names, where, hint)
         return layout
 
+    def scores(self, head: Head) -> list[int]:
+        return [self.score(head.rows[index].cells) for index in head.candidates()]
+
     def from_head(self, head: Head) -> Layout:
+        if head.options.columns is not None:
+            return self.from_names(head.with_given_columns(head.options.columns), head.name)
+        return self._detected(head, self.scores(head))
+
+    def _detected(self, head: Head, scores: list[int]) -> Layout:
+        """Work out the layout where the job does not name the columns."""
         options = head.options
-        if options.columns is not None:
-            return self.from_names(head.with_given_columns(options.columns), head.name)
         name_them = "name its columns, as in " + options.key('columns = ["id", "herd", "weight"]')
         if options.header is False:
             raise InputError(
                 f"{options.key('header')} is false for {head.name}, so {name_them}.", code="layout-unclear"
             )
-        scores = [self.score(head.rows[index].cells) for index in head.candidates()]
         index = head.best_header(scores)
         hint = "" if scores[index] else f" If the file has no header, {name_them}."
         # A missing column is the more useful complaint, so it goes before any about the rows above.
@@ -263,15 +267,12 @@ class NamedColumns:
             return written, []
         (name,) = lacking.values()
         values = [row.cells[0] for row in head.rows[index + 1 :]]
+        # Unlike in `counts_rows`, there may be gaps: a subset keeps the numbers that its rows had.
         may_count_rows = all(map(str.isdecimal, values)) and values == sorted(values, key=float)
-        if (
-            may_count_rows
-            or did_you_mean(name, written)
-            or (name not in self._ids and not any(map(has_letter, values)))
-        ):
+        may_be_values = name not in self._ids and not any(map(str.isalpha, "".join(values)))
+        if may_count_rows or may_be_values or did_you_mean(name, written):
             setting = head.options.key(f"columns = {toml_list([name, *names[1:]])}")
             hint = f" Its first column has no name. If that is '{name}', set {setting} and `header = true`."
             find_column(name, written, head.name, hint)
-        return [name, *names[1:]], [
-            note("file-layout", f"{head.name}: took the first column, which has no name, as '{name}'.")
-        ]
+        told = note("file-layout", f"{head.name}: took the first column, which has no name, as '{name}'.")
+        return [name, *names[1:]], [told]

@@ -25,37 +25,27 @@ class ReadOptions:
         return f"`[format.{self.role}] {setting}`"
 
     def validate(self) -> None:
-        if self.delimiter is not None and (
-            len(self.delimiter) != 1 or self.delimiter.isalnum() or self.delimiter in '"\r\n\0'
-        ):
-            raise InputError(
-                f"{self.key('delimiter')} is {self.delimiter!r}. Give one character, such as "
-                '",", ";" or "\\t", or " " for runs of blanks.',
-                code="job-key",
-            )
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f'{self.key("decimal")} is {self.decimal!r}. Give "." or ",".', code="job-key")
-        if self.skip is not None and self.skip < 0:
-            raise InputError(
-                f"{self.key('skip')} is {self.skip}. Give the number of lines above the header.", code="job-key"
-            )
+        """Refuse what the job's schema lets through."""
+        if self.delimiter is not None and (self.delimiter.isalnum() or self.delimiter in '"\r\n\0'):
+            remedy = 'Give one character, such as ",", ";" or "\\t", or " " for runs of blanks.'
+            raise self._fault("delimiter", f"is {self.delimiter!r}. {remedy}")
         if self.columns is not None and not self.columns:
-            raise InputError(f"{self.key('columns')} is empty. Name every column, or remove the key.", code="job-key")
+            raise self._fault("columns", "is empty. Name every column, or remove the key.")
         if self.encoding is not None:
             try:
                 b"a".decode(self.encoding, "ignore")
                 codecs.getincrementaldecoder(self.encoding)
             except (LookupError, ValueError):
-                raise InputError(
-                    f"{self.key('encoding')} is {self.encoding!r}, which is not a known encoding. "
-                    'Use a name such as "utf-8", "cp1252" or "cp1250".',
-                    code="job-key",
+                remedy = 'Use a name such as "utf-8", "cp1252" or "cp1250".'
+                raise self._fault(
+                    "encoding", f"is {self.encoding!r}, which is not a known encoding. {remedy}"
                 ) from None
 
     def refuse(self, settings: tuple[str, ...], name: str, kind: str) -> None:
         """Stop if the job gives a setting that this kind of input has no use for."""
         for setting in settings:
             if getattr(self, setting) is not None:
-                raise InputError(
-                    f"{self.key(setting)} does not apply to {name}, which is {kind}. Remove it.", code="job-key"
-                )
+                raise self._fault(setting, f"does not apply to {name}, which is {kind}. Remove it.")
+
+    def _fault(self, setting: str, problem: str) -> InputError:
+        return InputError(f"{self.key(setting)} {problem}", code="job-key")

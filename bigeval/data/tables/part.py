@@ -1,13 +1,13 @@
 """What every format's reader provides: one file or in-memory table, as raw chunks of columns."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from bigeval.findings import Finding
+from bigeval.findings import Finding, note
 
 MAX_COLUMNS = 100_000
 
@@ -38,17 +38,23 @@ class Layout:
     # Those of the three that only the order of the columns settled.
     guessed: list[int] = field(default_factory=list)
 
+    def note(self, code: str, message: str) -> None:
+        self.notes.append(note(code, message))
 
-class Part(Protocol):
+
+class Part(ABC):
     name: str
     layout: Layout
-    # "line" or "row"
-    unit: str
+    unit = "row"  # or "line"
     # Typed numbers from this size up may have lost digits.
-    exact_below: float
+    exact_below = 2.0**53
     # Whether the format comes from places where 1.234 is as likely to mean 1234.
-    point_may_group: bool
+    point_may_group = False
 
+    def place(self, number: int) -> str:
+        return f"{self.name} {self.unit} {number}"
+
+    @abstractmethod
     def chunks(self, columns: Sequence[int], notes: list[Finding]) -> Iterator[Chunk]:
         """Read the columns from the start, and add to `notes` what was skipped or repaired."""
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from bigeval.data.tables.header import Head, NamedColumns, find_column, has_digit, is_number, uncommented
 from bigeval.data.tables.part import Layout, shown
 from bigeval.errors import InputError, counted, some_of
-from bigeval.findings import note
 from bigeval.job.column_names import may_name_the_animal, names_an_animal, role_of, roles_in
 
 # V1 V2 V3, or 0 1 2: the names that R and pandas make up.
@@ -32,9 +31,7 @@ class PedigreeColumns(NamedColumns):
         roles = roles_in(names)
         if not names[0] and self._given[0] is None and "animal" not in roles and len(names) > 2 and roles[1]:
             names[0], roles[0] = "id", "animal"
-            layout.notes.append(
-                note("pedigree-columns", f"{where}: took the first column, which has no name, as the animal.")
-            )
+            layout.note("pedigree-columns", f"{where}: took the first column, which has no name, as the animal.")
         listed = some_of([shown(name) for name in names if name], most=30)
         if sum(map(bool, names)) < 3:
             raise InputError(
@@ -94,20 +91,15 @@ class PedigreeColumns(NamedColumns):
             columns.append(index)
         if None in found:
             uses = ", ".join(f"{shown(names[i])} as the {r}" for i, r in zip(columns, self._roles, strict=True))
-            layout.notes.append(
-                note(
-                    "pedigree-columns",
-                    f"{where}: going by the order of the columns, took {uses}. "
-                    "`[pedigree] animal`, `sire` and `dam` name others.",
-                )
+            layout.note(
+                "pedigree-columns",
+                f"{where}: going by the order of the columns, took {uses}. "
+                "`[pedigree] animal`, `sire` and `dam` name others.",
             )
         return columns
 
-    def from_head(self, head: Head) -> Layout:
+    def _detected(self, head: Head, scores: list[int]) -> Layout:
         options = head.options
-        if options.columns is not None:
-            return self.from_names(head.with_given_columns(options.columns), head.name)
-        scores = [self.score(head.rows[index].cells) for index in head.candidates()]
         if options.header is not False and any(scores):
             layout = head.with_header(index := head.best_header(scores))
             if "animal" not in roles_in(layout.names) and self._given[0] is None and roles_in(layout.names)[0]:
@@ -122,7 +114,7 @@ class PedigreeColumns(NamedColumns):
         if _is_fam(head):
             layout = head.without_header(0, ["family", "id", "sire", self._roles[2], "sex", "phenotype"])
             message = f"{head.name} has the layout of PLINK's .fam: animal, sire and dam were read from columns 2 to 4."
-            layout.notes.append(note("pedigree-columns", message))
+            layout.note("pedigree-columns", message)
             return self.from_names(layout, head.name)
         if head.width < 3:
             raise InputError(
@@ -147,12 +139,10 @@ class PedigreeColumns(NamedColumns):
         layout.names += [f"column {index + 1}" for index in range(3, head.width)]
         layout.roles, layout.guessed = self._roles, [0, 1, 2]
         if options.header is None:
-            layout.notes.append(
-                note(
-                    "pedigree-columns",
-                    f"{head.name} has no header: its first three columns were read as {', '.join(self._roles)}, "
-                    f"from {head.unit} {head.rows[first].first} ({head.quote(first)}).",
-                )
+            layout.note(
+                "pedigree-columns",
+                f"{head.name} has no header: its first three columns were read as {', '.join(self._roles)}, "
+                f"from {head.unit} {head.rows[first].first} ({head.quote(first)}).",
             )
         return layout
 

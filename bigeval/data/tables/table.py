@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigeval.data.tables import arrays
-from bigeval.data.tables.cells import TextCleaner, check_exact, decoded
+from bigeval.data.tables.cells import TextCleaner, decoded
 from bigeval.data.tables.delimited import DelimitedFile
 from bigeval.data.tables.header import NamedColumns, find_column, fold
 from bigeval.data.tables.numbers import NumberParser, typed_numbers
@@ -113,7 +113,7 @@ class Table:
             part, chunk = step
             while pending and pending[-1] < first + len(chunk.places):
                 row = pending.pop()
-                places[row] = f"{part.name} {part.unit} {chunk.places[row - first]}"
+                places[row] = part.place(chunk.places[row - first])
             first += len(chunk.places)
         return [places.get(int(row), f"{self.name} data row {row + 1}") for row in rows]
 
@@ -142,16 +142,14 @@ class _Converter:
         try:
             yield
         except BadCell as error:
-            place = f"{self._part.name} {self._part.unit} {chunk.places[error.row]}"
+            place = self._part.place(chunk.places[error.row])
             raise InputError(f"{place}, column '{column}': {error}", code="bad-cell") from None
 
     def convert(self, chunk: Chunk, first_row: int) -> Batch:
         batch = Batch(first_row, len(chunk.places), {}, {})
         for name, index in self._text.items():
             with self._placing(chunk, name):
-                if index in chunk.typed_numbers:
-                    check_exact(chunk.typed_numbers[index], self._part.exact_below)
-                batch.text[name] = self._cleaner.labels(chunk.columns[index], name, has_ids=name in self._ids)
+                batch.text[name] = self._cleaner.labels(self._part, chunk, index, name, has_ids=name in self._ids)
         written = {}
         for name, index in self._numbers.items():
             with self._placing(chunk, name):
@@ -225,6 +223,5 @@ def open_pedigree(
 ) -> tuple[Table, tuple[str, str, str]]:
     """Open a pedigree, and return the names of its animal, sire and dam (or maternal grandsire) columns."""
     table = Table(source, options, PedigreeColumns((animal, sire, dam), extra, third))
-    roles = table.layout.roles
-    assert roles is not None
-    return table, roles
+    assert table.layout.roles
+    return table, table.layout.roles

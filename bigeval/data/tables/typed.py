@@ -13,7 +13,7 @@ from bigeval.data.tables.arrays import string_array
 from bigeval.data.tables.cells import cell_text
 from bigeval.data.tables.header import PADDING, NamedColumns
 from bigeval.data.tables.options import ReadOptions
-from bigeval.data.tables.part import Chunk, Layout
+from bigeval.data.tables.part import Chunk, Layout, Part
 from bigeval.errors import InputError
 from bigeval.findings import Finding
 
@@ -31,11 +31,7 @@ def _layout(names: Sequence[object], name: str, wanted: NamedColumns) -> Layout:
     return wanted.from_names(Layout([str(each).strip(PADDING) for each in names]), name)
 
 
-class ParquetFile:
-    unit = "row"
-    exact_below = 2.0**53
-    point_may_group = False
-
+class ParquetFile(Part):
     def __init__(
         self,
         path: Path,
@@ -133,11 +129,7 @@ class _Frame:
         return (array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array), None
 
 
-class MemoryTable:
-    unit = "row"
-    exact_below = 2.0**53
-    point_may_group = False
-
+class MemoryTable(Part):
     def __init__(self, table: Any, name: str, options: ReadOptions, wanted: NamedColumns) -> None:
         options.refuse(_TEXT_SETTINGS, name, "in memory")
         self.name, self._frame = name, _Frame(table)

@@ -11,7 +11,7 @@ import numpy as np
 from bigeval.data.tables.cells import cell_text
 from bigeval.data.tables.header import HEAD_ROWS, PADDING, Head, NamedColumns, Row, fold
 from bigeval.data.tables.options import ReadOptions
-from bigeval.data.tables.part import Chunk, Layout, shown
+from bigeval.data.tables.part import Chunk, Layout, Part, shown
 from bigeval.data.tables.row_filter import RowFilter
 from bigeval.data.tables.typed import mixed_column
 from bigeval.data.tables.workbook_scan import UNCALCULATED, scan_workbook
@@ -36,11 +36,9 @@ def _blaming_the_workbook(name: str) -> Iterator[None]:
         ) from None
 
 
-class Workbook:
-    unit = "row"
+class Workbook(Part):
     # Excel keeps 15 digits, and turns any further ones into zeros.
     exact_below = 1e15
-    point_may_group = False
 
     def __init__(self, path: Path, name: str, options: ReadOptions, wanted: NamedColumns) -> None:
         from python_calamine import CalamineWorkbook
