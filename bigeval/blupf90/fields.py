@@ -130,6 +130,11 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         unfinished.unlink(missing_ok=True)
 
 
+def write_text(path: Path, content: str) -> None:
+    with replacing(path) as file:
+        file.write(content.encode())
+
+
 def write_lines(file: BinaryIO, columns: Sequence[pa.Array], widths: Sequence[int] = ()) -> None:
     """Without widths, one blank parts the fields. With them, a field that is too wide still has one before it."""
     if widths:

@@ -1,7 +1,7 @@
 """The parameter file of BLUPF90's application programs, such as renf90.par."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from bigeval.blupf90.text import Cursor, Line, Matrix, is_real
@@ -53,7 +53,7 @@ class Parameters:
     groups: tuple[Group, ...]
     options: list[Line]
     # Set when bigeval has just renumbered the files: the effects whose levels are animals.
-    animal_effects: frozenset[int] = field(default_factory=frozenset)
+    animal_effects: frozenset[int] = frozenset()
     is_renumbered: bool = False
     raw_files: tuple[Path, ...] = ()  # from which they were made
 

@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bigeval.blupf90.fields import Fields, digits, read_fields, replacing, text, write_lines
+from bigeval.blupf90.fields import Fields, digits, read_fields, replacing, text, write_lines, write_text
 from bigeval.blupf90.instructions import Block, Instructions
 from bigeval.blupf90.levels import TABLES
 from bigeval.blupf90.options import OptionLines
 from bigeval.blupf90.parameters import Effect, Group, Parameters, parameter_text
 from bigeval.blupf90.renumber_pedigree import Animals, further_outputs
-from bigeval.blupf90.text import LARGEST_INTEGER, Line
+from bigeval.blupf90.text import LARGEST_INTEGER
 from bigeval.data.memory import require_labels
-from bigeval.data.store.labels import LabelCoder
+from bigeval.data.store.labels import LabelCoder, tallied
 from bigeval.data.tables.arrays import from_numpy
 from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import counted
@@ -39,10 +39,7 @@ class _Levels:
         self.counts = np.zeros(0, np.int64)
 
     def add(self, labels: pa.Array) -> None:
-        codes = self.coder.encode(labels)
-        if len(self.coder) > len(self.counts):
-            self.counts = np.pad(self.counts, (0, 2 * len(self.coder) - len(self.counts)))
-        np.add.at(self.counts, codes, 1)
+        self.counts = tallied(self.counts, self.coder.encode(labels))
 
     def finish(self, column: int, found: Findings) -> None:
         labels = self.coder.labels().cast(pa.string())
@@ -60,7 +57,7 @@ class _Levels:
             )
 
 
-class _Renumbering:
+class Renumbering:
     def __init__(self, instructions: Instructions, budget: Limit, threads: int, found: Findings) -> None:
         self._instructions, self._budget, self._threads, self._found = instructions, budget, threads, found
         self._options = [line for line in instructions.options if line.text.split()[1:] != [_DROP_EMPTY]]
@@ -69,8 +66,7 @@ class _Renumbering:
         if option := options.get("SNP_file"):
             raise option.line.fault("these genotypes would not be renumbered. Name them under SNP_FILE instead.")
         self._sources: list[Source] = [("number", column) for column in instructions.traits]
-        weights = {column: self._append(("number", column)) for column in dict.fromkeys(instructions.weights) if column}
-        self._weights = tuple(weights.get(column, 0) for column in instructions.weights)
+        self._weights = self._place("number", instructions.weights)
         self._effects: list[Effect] = []
         self._groups: list[Group] = []
         self._block_of: dict[int, int] = {}
@@ -126,6 +122,7 @@ class _Renumbering:
         return fields.words(column)
 
     def run(self) -> Parameters:
+        """Write RENUMF90's files to the current folder, and return what renf90.par holds."""
         instructions, found = self._instructions, self._found
         ancestry = next((block.ancestry for block in instructions.blocks if block.ancestry), None)
         inputs = [Path(instructions.residual.line.file), instructions.data]
@@ -153,7 +150,7 @@ class _Renumbering:
             groups = [replace(group, kind=animals.random_type) if group.file else group for group in groups]
             animals.write(next(group.file for group in groups if group.file))
             if ancestry.genotypes:
-                options = [Line(ancestry.line.file, ancestry.line.number, animals.snp_option), *options]
+                options = [replace(ancestry.line, text=f"OPTION SNP_file {ancestry.genotypes}"), *options]
         self._write_data(animals)
         self._write_tables()
         effects = tuple(replace(effect, levels=self._count(effect, animals)) for effect in self._effects)
@@ -162,8 +159,7 @@ class _Renumbering:
         parameters = Parameters(
             DATA, observations, self._weights, effects, instructions.residual, tuple(groups), options, of_animals, True
         )
-        with replacing(PARAMETERS) as file:
-            file.write(parameter_text(parameters).encode())
+        write_text(PARAMETERS, parameter_text(parameters))
         return replace(parameters, raw_files=tuple(inputs))
 
     def _kind(self, effect: Effect) -> str | None:
@@ -201,8 +197,3 @@ class _Renumbering:
                         f"effect # {effect.number}\n Value    #    consecutive number\n".encode()
                     )
                     write_lines(file, [levels.ids, digits(levels.counts), digits(np.arange(1, count + 1))])
-
-
-def renumber(instructions: Instructions, budget: Limit, threads: int, found: Findings) -> Parameters:
-    """Write RENUMF90's files to the current folder, and return what renf90.par holds."""
-    return _Renumbering(instructions, budget, threads, found).run()

@@ -11,7 +11,7 @@ from bigeval.blupf90.instructions import Ancestry
 from bigeval.blupf90.raw_pedigree import RawPedigree, group_by_year, is_known
 from bigeval.blupf90.structures import animal_on_loop
 from bigeval.data.ingest.inbreeding import inbreeding
-from bigeval.data.store.labels import UNKNOWN, LabelCoder
+from bigeval.data.store.labels import UNKNOWN, LabelCoder, tallied
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import MANY, Findings
 from bigeval.kernels.sorting import generations
@@ -40,9 +40,7 @@ class Animals:
 
     def add_records(self, ids: pa.Array) -> None:
         codes = self._coder.encode(ids, is_known(ids))
-        if len(self._coder) > len(self._records):
-            self._records = np.pad(self._records, (0, 2 * len(self._coder) - len(self._records)))
-        np.add.at(self._records, codes[codes >= 0], 1)
+        self._records = tallied(self._records, codes[codes >= 0])
 
     def finish(self, threads: int) -> None:
         ancestry, count = self._ancestry, len(self._coder)
@@ -68,13 +66,9 @@ class Animals:
 
     @property
     def random_type(self) -> str:
-        return (
-            "add_an_upginb" if self._ancestry.inbreeding else "add_an_upg" if self._lines.group_count else "add_animal"
-        )
-
-    @property
-    def snp_option(self) -> str:
-        return f"OPTION SNP_file {self._ancestry.genotypes}"
+        if self._ancestry.inbreeding:
+            return "add_an_upginb"
+        return "add_an_upg" if self._lines.group_count else "add_animal"
 
     def numbers_of(self, ids: pa.Array, *, dams: bool) -> np.ndarray:
         codes = self._coder.encode(ids, is_known(ids), insert=False)
@@ -199,14 +193,9 @@ class Animals:
                 if self._inbreeding is not None:
                     spread = ((2 - known) * (1 - self._inbreeding[parents])).sum(axis=0)
                     code = np.rint(4000 / np.maximum(spread, 1e-5)).astype(np.int64)
-                columns = [
-                    numbers,
-                    *written,
-                    code,
-                    lines.years[animals],
-                    known.sum(axis=0) + 10 * is_genotyped[animals],
-                ]
-                columns += [self._records[animals], progeny[0][numbers], progeny[1][numbers]]
+                status = known.sum(axis=0) + 10 * is_genotyped[animals]
+                counts = self._records[animals], progeny[0][numbers], progeny[1][numbers]
+                columns = numbers, *written, code, lines.years[animals], status, *counts
                 write_lines(file, [*map(digits, columns), self._ids(animals)])
         if self._inbreeding is not None and self._ancestry.inbreeding_file is None:
             with replacing(_INBREEDING_FILE) as file:

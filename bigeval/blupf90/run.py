@@ -3,14 +3,14 @@
 import logging
 from pathlib import Path
 
-from bigeval.blupf90.fields import replacing
+from bigeval.blupf90.fields import write_text
 from bigeval.blupf90.instructions import is_for_renumf90, parse_instructions
 from bigeval.blupf90.job_text import job_text
 from bigeval.blupf90.options import Request, read_options
 from bigeval.blupf90.outputs import output_names, write_outputs
 from bigeval.blupf90.parameters import Parameters, parse_parameters
 from bigeval.blupf90.reml_log import RemlLog
-from bigeval.blupf90.renumber import renumber
+from bigeval.blupf90.renumber import Renumbering
 from bigeval.blupf90.solutions import Solutions, add_standard_errors
 from bigeval.blupf90.text import read_lines
 from bigeval.blupf90.translate import Translation
@@ -40,9 +40,8 @@ def run_parameter_file(file: Path, reml: bool, flags: Flags) -> Summary:
     with exclusive(_made(WORK) / "lock", "this folder"):
         translation = _translate(file, reml, resources, WORK, WORK)
         text = job_text(translation.content, f"Translated from {file}. The next run replaces it.")
-        with replacing(WORK / "job.toml") as out:
-            out.write(text.encode())
-        job = translation.saved_as(WORK / "job.toml", text)
+        write_text(WORK / "job.toml", text)
+        job = translation.job(WORK / "job.toml", text)
         memory.release_freed_memory()
         with results_folder(job).opened() as folder:
             store = choose_store(job, resources, folder.path)
@@ -52,8 +51,7 @@ def run_parameter_file(file: Path, reml: bool, flags: Flags) -> Summary:
         if translation.request.estimates:
             reml_log = RemlLog(translation, summary)
             final = "".join(f"{line}\n" for line in reml_log.final())
-            with replacing(_REML_LOG) as out:
-                out.write(final.encode())
+            write_text(_REML_LOG, final)
             print("".join(f"{line}\n" for line in reml_log.rounds()) + final, end="")
             files.append(str(_REML_LOG))
     print('solutions stored in file: "solutions"')
@@ -73,8 +71,7 @@ def convert_parameter_file(file: Path, reml: bool, flags: Flags) -> str:
     compute = {name: value for name, value in flags.items() if value is not None}
     content = translation.content | ({"compute": compute} if compute else {})
     text = job_text(content, f"Translated from {file}. The tables in {folder} are copies of its data.")
-    with replacing(job) as out:
-        out.write(text.encode())
+    write_text(job, text)
     log.info("Wrote %s and its tables. To run it: bigeval run %s", job, job)
     return text
 
@@ -99,7 +96,7 @@ def _translate(file: Path, reml: bool, resources: Resources, folder: Path, home:
     try:
         if is_for_renumf90(lines):
             budget = Limit(resources.memory)
-            parameters = renumber(parse_instructions(lines, found), budget, resources.threads, found)
+            parameters = Renumbering(parse_instructions(lines, found), budget, resources.threads, found).run()
         else:
             parameters = parse_parameters(lines)
         request = read_options(parameters, reml, found)

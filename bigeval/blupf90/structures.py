@@ -1,5 +1,6 @@
 """Turns the file of a random group, a pedigree or a user's matrix, into a table for the job."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import pyarrow.parquet as pq
 from bigeval.blupf90.fields import read_fields, replacing
 from bigeval.blupf90.levels import Labels
 from bigeval.blupf90.parameters import Group, Parameters
+from bigeval.data.store.part import PLAIN_PARQUET
 from bigeval.data.tables.arrays import from_numpy
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
@@ -29,16 +31,12 @@ class Structure:
 
 
 def write_parquet(path: Path, batches: Iterable[dict[str, pa.Array]]) -> None:
-    with replacing(path) as file:
-        writer = None
-        try:
-            for columns in batches:
-                batch = pa.record_batch(list(columns.values()), names=list(columns))
-                writer = writer or pq.ParquetWriter(file, batch.schema, use_dictionary=False, write_statistics=False)
-                writer.write_batch(batch)
-        finally:
-            if writer:
-                writer.close()
+    """There is at least one batch, since `read_fields` refuses an empty file."""
+    rest = (pa.record_batch(list(columns.values()), names=list(columns)) for columns in batches)
+    first = next(rest)
+    with replacing(path) as file, pq.ParquetWriter(file, first.schema, **PLAIN_PARQUET) as writer:
+        for batch in itertools.chain([first], rest):
+            writer.write_batch(batch)
 
 
 def level_count(parameters: Parameters, group: Group) -> int:

@@ -71,12 +71,12 @@ class Translation:
             self.content["weights"] = weights
         self._add_structures()
         self._by_text = {(term.text, term.trait): term for term in self._terms.terms}
-        self.model: Model = build_model(self._job())
+        self.model: Model = build_model(self.job())
         # For each matrix of the job, the rows of BLUPF90's matrix that it holds.
         self.rows = {name: [self._row(name, row) for row in rows] for name, rows in self.model.matrices.items()}
         self.rows["residual"] = list(parameters.traits)
         self._add_variances()
-        read_variances(self._job(), self.model)
+        read_variances(self.job(), self.model)
         self.content |= {name: dict(keys) for name, keys in request.sections.items()}
         if request.genotypes:
             self._add_genotypes(request.genotypes)
@@ -84,15 +84,13 @@ class Translation:
             self._add_residual_regression()
         if request.estimates:
             self._add_reml()
-        self._job()  # refuses values that the job does not allow
+        self.job()  # refuses values that the job does not allow
         if request.original_ids or request.accuracy_ids:
             _check_ids(parameters, ids, found)
 
-    def saved_as(self, path: Path, text: str) -> Job:
+    def job(self, path: Path | None = None, text: str = "") -> Job:
+        """`path` and `text` are those of its file, once it has one."""
         return load_job(self.content, _TranslatedOrigin(path, text, self._places))
-
-    def _job(self) -> Job:
-        return load_job(self.content, _TranslatedOrigin(places=self._places))
 
     def term(self, text: str, trait: int) -> Term:
         return self._by_text[text, trait]

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 
 from bigeval.data.ingest import inbreeding as module
-from bigeval.data.ingest.inbreeding import extend_inbreeding, inbreeding, mendelian_variance
+from bigeval.data.ingest.inbreeding import inbreeding, mendelian_variance
 
 # Settings that send a small pedigree down each of the paths that large ones take.
 ROUTES = {
@@ -61,7 +61,7 @@ def test_agrees_with_the_tabular_method(route, dam_share, pedigree):
     expected = tabular(*pedigree, dam_share).diagonal() - 1
     with mock.patch.multiple(module, **ROUTES[route]):
         whole = inbreeding(*pedigree, dam_share=dam_share, threads=3)
-        extended = extend_inbreeding(*pedigree, expected[: len(expected) // 2], dam_share=dam_share)
+        extended = inbreeding(*pedigree, expected[: len(expected) // 2], dam_share=dam_share)
     np.testing.assert_allclose(whole, expected, rtol=0, atol=1e-13)
     np.testing.assert_allclose(extended, expected, rtol=0, atol=1e-13)
 

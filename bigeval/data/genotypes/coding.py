@@ -130,9 +130,8 @@ class Coding:
 
     def notes(self, where: str) -> list[Finding]:
         inbred = ", where 1 is the other homozygote" * (self.name == "0/1")
-        return [note("genotype-coding", f"{where}: the calls were read as {self.name}{inbred}.")] * (
-            self._given == "auto"
-        )
+        message = f"{where}: the calls were read as {self.name}{inbred}."
+        return [note("genotype-coding", message)] if self._given == "auto" else []
 
     def dosage_findings(self, where: str) -> list[Finding]:
         if self.ploidy > 2:

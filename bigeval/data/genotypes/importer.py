@@ -90,12 +90,11 @@ def import_genotypes(
     writer.write_array("pedigree_codes", codes[control.animals], "animal")
 
     missing = float(1 - control.call_counts.called[control.markers].sum() / (len(animals) * len(markers)))
+    filled = f" The {missing:.2%} of missing calls take the mean." if missing > 0 else ""
     found.note(
         "genotypes",
         f"{raw.name}: using {len(animals):,} of {counted(len(raw.animals), 'animal')} and {len(markers):,} of "
-        f"{counted(len(raw.markers), 'marker')}."
-        + f" The {missing:.2%} of missing calls take the mean."
-        * (missing > 0),
+        f"{counted(len(raw.markers), 'marker')}.{filled}",
     )
     found.counts |= {
         "genotypes_read": len(raw.animals),
@@ -143,9 +142,8 @@ def _match_pedigree(raw: RawCalls, pedigree: Part, found: Findings) -> np.ndarra
 
     absent = codes == UNKNOWN
     near = absent & resembles
-    hint = f" But for leading zeros, upper or lower case, or a trailing .0, these would be: {listed(near)}." * bool(
-        near.any()
-    )
+    hint = f" But for leading zeros, upper or lower case, or a trailing .0, these would be: {listed(near)}."
+    hint = hint if near.any() else ""
     if absent.all():
         examples = some_of(next(pedigree.label_batches("animals"))[:3].to_pylist(), start)
         raise InputError(

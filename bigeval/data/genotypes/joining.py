@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -67,14 +68,11 @@ def _side_by_side(files: list[RawCalls]) -> RawCalls | None:
         return None
     ends = np.cumsum([len(raw.markers) for raw in files]).tolist()
 
-    def across(reader: Callable[[RawCalls], Callable[[int, int], np.ndarray]]) -> Callable[[int, int], np.ndarray]:
-        def read(start: int, stop: int) -> np.ndarray:
-            spans = ((raw, end - len(raw.markers), end) for raw, end in zip(files, ends, strict=True))
-            overlaps = ((raw, max(start, begin) - begin, min(stop, end) - begin) for raw, begin, end in spans)
-            return np.concatenate([reader(raw)(low, high) for raw, low, high in overlaps if low < high])
-
-        return read
+    def across(read: Callable[[RawCalls, int, int], np.ndarray], start: int, stop: int) -> np.ndarray:
+        spans = ((raw, end - len(raw.markers), end) for raw, end in zip(files, ends, strict=True))
+        overlaps = ((raw, max(start, begin) - begin, min(stop, end) - begin) for raw, begin, end in spans)
+        return np.concatenate([read(raw, low, high) for raw, low, high in overlaps if low < high])
 
     chromosomes = [each for raw in files for each in raw.chromosomes or [""] * len(raw.markers)]
-    read, dosages = across(lambda raw: raw.read), across(lambda raw: raw.copies)
+    read, dosages = partial(across, lambda raw, low, high: raw.read(low, high)), partial(across, RawCalls.copies)
     return replace(files[0], markers=markers, read=read, dosages=dosages, chromosomes=chromosomes)

@@ -8,14 +8,14 @@ import numpy as np
 from bigeval.data.genotypes.coding import Coding
 from bigeval.data.genotypes.collector import Collector
 from bigeval.data.genotypes.plink import marker_name, rows_of
-from bigeval.data.genotypes.raw import RawCalls, text_lines
+from bigeval.data.genotypes.raw import RawCalls, on_lines, text_lines
 from bigeval.data.tables import ReadOptions
 from bigeval.data.tables.arrays import string_array
 from bigeval.errors import InputError, counted
 from bigeval.findings import Finding, note
 
 _LEADING = 6
-_ZERO_AND_ONE = {ord("1"), ord("1") << 8}  # as pairs of alleles
+_ONE_ZERO, _ZERO_ONE = ord("1"), ord("1") << 8  # as pairs of alleles
 _AS_ALLELE = bytes(0 if chr(byte) in "0-.N?" else byte for byte in bytes(range(256)).upper())
 
 
@@ -39,13 +39,14 @@ def read_ped(ped: Path, map_file: Path, options: ReadOptions, coding: Coding, sc
                 f"the {counted(len(sites), 'marker')} of {map_file.name}. Convert it with plink --make-bed.",
                 code="genotype-file",
             )
-        if _ZERO_AND_ONE.intersection(np.unique(np.frombuffer(letters, "<u2")).tolist() if b"1" in letters else ()):
+        pairs = np.frombuffer(letters, "<u2")
+        if (pairs == _ONE_ZERO).any() or (pairs == _ZERO_ONE).any():
             raise InputError(
                 f"{ped.name} line {number} has the call 0 1, as from plink --recode 01, but in a .ped file 0 is a "
                 "missing allele. Write it with --recode 12 or --make-bed.",
                 code="genotype-file",
             )
-        collector.add_pairs(np.frombuffer(letters, "<u2")[kept])
+        collector.add_pairs(pairs[kept])
         ids.append(leading[1].decode())
         lines.append(number)
     if not ids:
@@ -54,12 +55,5 @@ def read_ped(ped: Path, map_file: Path, options: ReadOptions, coding: Coding, sc
         left_out = f"{map_file.name}: left out {counted(int((~kept).sum()), 'marker')} with a negative position."
         notes.append(note("sites-left-out", left_out))
     sites = [cells for cells, is_kept in zip(sites, kept, strict=True) if is_kept]
-    names = [marker_name(cells[1], cells[0], cells[-1]) for cells in sites]
-    return collector.finish(
-        string_array(ids),
-        names,
-        lambda row: f"{ped.name} line {lines[row]}",
-        notes,
-        None,
-        [cells[0] for cells in sites],
-    )
+    names, chromosomes = [marker_name(cells[1], cells[0], cells[-1]) for cells in sites], [cells[0] for cells in sites]
+    return collector.finish(string_array(ids), names, on_lines(ped, lines), notes, None, chromosomes)

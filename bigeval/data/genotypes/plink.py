@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bigeval.data.genotypes.packing import MISSING, packed_width, recoded
-from bigeval.data.genotypes.raw import RawCalls, marker_list, named_alleles, text_lines
+from bigeval.data.genotypes.raw import RawCalls, marker_list, named_alleles, on_lines, text_lines
 from bigeval.data.tables import ReadOptions
 from bigeval.data.tables.arrays import string_array
 from bigeval.data.tables.part import shown
@@ -40,7 +40,6 @@ def read_plink(bed: Path, options: ReadOptions) -> RawCalls:
     lines, ids = zip(*((line, cells[1]) for line, cells in rows_of(fam, options, notes)), strict=True)
     chromosomes, names, _, positions, *alleles = zip(*(cells for _, cells in rows_of(bim, options, notes)), strict=True)
     named = list(map(marker_name, names, chromosomes, positions))
-    counted_allele, other_allele = named_alleles(alleles)
     width = packed_width(len(ids))
     _check_bed(bed, len(ids), len(named))
 
@@ -60,16 +59,8 @@ def read_plink(bed: Path, options: ReadOptions) -> RawCalls:
             )
         return recoded(calls, _FROM_BED)
 
-    markers = marker_list(named, notes, bim.name, (counted_allele, other_allele))
-    return RawCalls(
-        bed.name,
-        string_array(ids),
-        markers,
-        read,
-        lambda row: f"{fam.name} line {lines[row]}",
-        chromosomes,
-        notes=notes,
-    )
+    markers = marker_list(named, notes, bim.name, named_alleles(alleles))
+    return RawCalls(bed.name, string_array(ids), markers, read, on_lines(fam, lines), chromosomes, notes=notes)
 
 
 def write_plink(bed: Path, animals: Sequence[str], chromosomes: np.ndarray, blocks: Iterable[np.ndarray]) -> None:

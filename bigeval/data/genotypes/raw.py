@@ -81,6 +81,11 @@ def text_lines(path: Path, options: ReadOptions, notes: list[Finding]) -> Iterat
                 yield number, line
 
 
+def on_lines(path: Path, lines: Sequence[int]) -> Callable[[int], str]:
+    """Return the `place` of animals that have a line each."""
+    return lambda row: f"{path.name} line {lines[row]}"
+
+
 def named_alleles(sides: Iterable[Sequence[str]]) -> list[list[str]]:
     """PLINK writes 0 or a point for an allele that it has not seen."""
     return [["" if allele in ("0", ".") else allele for allele in side] for side in sides]

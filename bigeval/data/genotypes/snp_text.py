@@ -10,7 +10,7 @@ import numpy as np
 
 from bigeval.data.genotypes.coding import Coding
 from bigeval.data.genotypes.collector import Collector
-from bigeval.data.genotypes.raw import RawCalls, text_lines
+from bigeval.data.genotypes.raw import RawCalls, on_lines, text_lines
 from bigeval.data.tables import ReadOptions
 from bigeval.data.tables.arrays import string_array
 from bigeval.data.tables.part import shown
@@ -59,7 +59,7 @@ def read_snp_text(path: Path, options: ReadOptions, coding: Coding, scratch: IO[
         ids.append(fields[0].decode())
         lines.append(number)
     markers = [str(marker + 1) for marker in range(count)]
-    raw = collector.finish(string_array(ids), markers, lambda row: f"{name} line {lines[row]}", notes)
+    raw = collector.finish(string_array(ids), markers, on_lines(path, lines), notes)
     return replace(raw, names_markers=False)
 
 
@@ -81,4 +81,4 @@ def cross_referenced(raw: RawCalls, path: Path, options: ReadOptions) -> RawCall
             code="genotype-file",
         )
     animals = string_array([fields[0] for _, fields in rows])
-    return replace(raw, animals=animals, place=lambda row: f"{path.name} line {rows[row][0]}")
+    return replace(raw, animals=animals, place=on_lines(path, [number for number, _ in rows]))

@@ -4,7 +4,6 @@ Tens of thousands of columns are too many for the column-wise reader of the reco
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO
@@ -14,13 +13,13 @@ import numpy as np
 from bigeval.data.genotypes.coding import Coding
 from bigeval.data.genotypes.collector import Collector
 from bigeval.data.genotypes.letters import pair_of
-from bigeval.data.genotypes.raw import RawCalls, named_alleles, text_lines
+from bigeval.data.genotypes.raw import RawCalls, named_alleles, on_lines, text_lines
 from bigeval.data.genotypes.table_form import Form, Known, sampled_columns, table_form
 from bigeval.data.tables import ReadOptions
 from bigeval.data.tables.arrays import string_array
 from bigeval.data.tables.decoding import TextBlocks
 from bigeval.data.tables.dialect import first_lines, split_head
-from bigeval.data.tables.header import PADDING, Head, NamedColumns, fold, is_number, uncommented
+from bigeval.data.tables.header import PADDING, Head, NamedColumns, filled_width, fold, is_number, uncommented
 from bigeval.data.tables.part import Layout, shown
 from bigeval.data.tables.row_filter import RowFilter
 from bigeval.data.tables.splitting import BLANKS, Splitter
@@ -41,8 +40,7 @@ def read_text_table(path: Path, options: ReadOptions, coding: Coding, scratch: I
     sample = {at: [row[at] for row in rows if len(row) >= len(names)] for at in sampled_columns(names)}
     form = table_form(name, names, sample, coding, known)
     splitter, row_filter = Splitter(delimiter, name), RowFilter(head, layout)
-    signs, leading = set(map(fold, row_filter.signs)), form.columns[0]
-    separator = None if delimiter == BLANKS else delimiter.encode()
+    leading, separator = form.columns[0], None if delimiter == BLANKS else delimiter.encode()
     may_be_plain = (
         delimiter.isascii() and not form.is_lettered and max([form.label, *form.described.values()]) < leading
     )
@@ -62,7 +60,7 @@ def read_text_table(path: Path, options: ReadOptions, coding: Coding, scratch: I
         cells = splitter.split(number, delimiter.encode().join(first).decode() if is_plain else line.decode(), iter(()))
         # Only a row that may be a header, a total or empty is split in full for the filter.
         opening = cells[0].strip(PADDING) if cells else ""
-        is_doubtful = not opening or fold(opening) in signs
+        is_doubtful = not opening or fold(opening) in row_filter.folded_signs
         if is_doubtful and not row_filter.keeps(number, splitter.split(number, line.decode(), iter(()))):
             continue
         here = functools.partial(place, number)
@@ -83,7 +81,7 @@ def read_text_table(path: Path, options: ReadOptions, coding: Coding, scratch: I
     if not labels:
         raise InputError(f"{name} has column names but no rows of data. Export it again.", code="genotype-file")
     notes += row_filter.notes()
-    raw = finish_table(collector, form, labels, described, lambda row: f"{name} line {lines[row]}", notes)
+    raw = finish_table(collector, form, labels, described, on_lines(path, lines), notes)
     raw.names_markers = layout.header is not None
     return raw
 
@@ -117,12 +115,12 @@ def _layout(head: Head, coding: Coding) -> Layout:
     def is_value(cell: str) -> bool:
         return is_number(cell) or pair_of(cell, ()) is not None
 
-    width = max((_filled(row.cells) for row in head.rows if len(row.cells) == head.width), default=0)
+    width = head.used_width()
     wide = (
         index
         for index in head.candidates()
-        if len(head.rows[index].cells) >= width - 1 and _filled(head.rows[index].cells) >= min(2, width)
-        if not head.is_comment(index) or _filled(head.rows[index].cells) == width
+        if len(head.rows[index].cells) >= width - 1 and filled_width(head.rows[index].cells) >= min(2, width)
+        if not head.is_comment(index) or filled_width(head.rows[index].cells) == width
     )
     index = next(wide, 0)
     row = head.rows[index]
@@ -134,13 +132,8 @@ def _layout(head: Head, coding: Coding) -> Layout:
         layout = head.without_header(index, ["id", *map(str, range(1, width))])
         layout.note("file-layout", f"{head.name} has no header, so its markers are numbered from 1.")
         return layout
-    names = uncommented(row.cells[: _filled(row.cells)])
+    names = uncommented(row.cells[: filled_width(row.cells)])
     # R's write.table leaves the column of row names out of the header.
     if len(names) == width - 1 and len(row.cells) < head.width and not names_an_animal(names[0]):
         names.insert(0, "")
     return Layout(names, row.cells, row.last, head.title_notes(index))
-
-
-def _filled(cells: list[str]) -> int:
-    """Count the cells up to the last that is not empty."""
-    return len(cells) - sum(1 for _ in itertools.takewhile(lambda cell: not cell, reversed(cells)))

@@ -25,19 +25,15 @@ _DEEP = 64
 _BATCHES_WORTH_SHARING = 8
 
 
-def inbreeding(sire: np.ndarray, dam: np.ndarray, *, dam_share: float = 0.5, threads: int = 1) -> np.ndarray:
+def inbreeding(
+    sire: np.ndarray, dam: np.ndarray, known: np.ndarray | tuple[()] = (), *, dam_share: float = 0.5, threads: int = 1
+) -> np.ndarray:
     """Return each animal's inbreeding coefficient F, which does not depend on `threads`.
 
-    Parents precede their progeny, and a negative one is unknown. `dam_share` is 0.25 where `dam` holds
-    maternal grandsires. Peak memory, with the result, is kept to 48 bytes an animal, or 32 MiB if more.
+    Parents precede their progeny, and a negative one is unknown. `known` has the F of the first animals of a
+    pedigree that has grown. `dam_share` is 0.25 where `dam` holds maternal grandsires. Peak memory, with the
+    result, is kept to 48 bytes an animal, or 32 MiB if more.
     """
-    return extend_inbreeding(sire, dam, np.empty(0), dam_share=dam_share, threads=threads)
-
-
-def extend_inbreeding(
-    sire: np.ndarray, dam: np.ndarray, known: np.ndarray, *, dam_share: float = 0.5, threads: int = 1
-) -> np.ndarray:
-    """Return F for a pedigree that has grown, given the F of its first animals."""
     sire, dam = _as_parents(sire, dam)
     depth = np.empty(len(sire), np.int32)
     if (misplaced := kernels.fill_depths(sire, dam, depth)) >= 0:

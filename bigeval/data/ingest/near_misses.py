@@ -6,14 +6,15 @@ import numpy as np
 
 from bigeval.data.store.labels import LabelCoder, loose_hashes
 from bigeval.errors import counted, some_of
+from bigeval.findings import Findings
 
 _EXAMPLES = 5
 
 
-def describe_near_misses(coder: LabelCoder, unlisted: np.ndarray, what: str) -> str | None:
-    """Compare the labels of the `unlisted` codes with all others, and word a warning if any nearly match."""
+def report_near_misses(coder: LabelCoder, unlisted: np.ndarray, what: str, found: Findings) -> None:
+    """Compare the labels of the `unlisted` codes with all others, and warn if any nearly match."""
     if not len(unlisted):
-        return None
+        return
     wanted = np.concatenate([loose_hashes(batch) for batch in coder.batches(unlisted)])
     by_hash = np.argsort(wanted)
     wanted, unlisted = wanted[by_hash], unlisted[by_hash]
@@ -35,13 +36,13 @@ def describe_near_misses(coder: LabelCoder, unlisted: np.ndarray, what: str) -> 
     shown = missed[:_EXAMPLES]
     pairs = zip(coder.names(unlisted[shown]), coder.names(twin[shown]), strict=True)
     examples = [f"'{one}' and '{other}'" for one, other in pairs if _loosely(one) == _loosely(other)]
-    if not examples:
-        return None
-    return (
-        f"{counted(len(missed), 'ID')} of {what} would match another ID but for leading zeros, upper or lower "
-        f"case, or a trailing .0: {some_of(examples, len(missed))}. They are taken as different animals. "
-        "If they are the same, write them alike in every file."
-    )
+    if examples:
+        found.warn(
+            "ids-nearly-match",
+            f"{counted(len(missed), 'ID')} of {what} would match another ID but for leading zeros, upper or lower "
+            f"case, or a trailing .0: {some_of(examples, len(missed))}. They are taken as different animals. "
+            "If they are the same, write them alike in every file.",
+        )
 
 
 def _loosely(label: str) -> str:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from bigeval.data.ingest.inbreeding import inbreeding
-from bigeval.data.ingest.near_misses import describe_near_misses
+from bigeval.data.ingest.near_misses import report_near_misses
 from bigeval.data.ingest.pedigree_faults import NO_ROW, Lineage, resolve_lineage
 from bigeval.data.ingest.pedigree_rows import PedigreeRows, read_rows
 from bigeval.data.ingest.placeholders import report_placeholders
 from bigeval.data.ingest.sources import Input
+from bigeval.data.store.dataset import renumbered
 from bigeval.data.store.labels import UNKNOWN, LabelCoder
 from bigeval.data.store.part import Part, PartWriter
 from bigeval.errors import InputError, counted, some_of, toml_list
@@ -104,8 +105,7 @@ def _solving_order(lineage: Lineage) -> np.ndarray:
 def _renumbered(parents: list[np.ndarray], order: np.ndarray) -> list[np.ndarray]:
     position = np.empty_like(order)
     position[order] = np.arange(len(order), dtype=np.int32)
-    moved = (by_animal[order] for by_animal in parents)
-    return [np.where(parent >= 0, position.take(parent, mode="clip"), parent) for parent in moved]
+    return [renumbered(by_animal[order], position) for by_animal in parents]
 
 
 def _report_unlisted(name: str, animals: LabelCoder, lineage: Lineage, found: Findings) -> None:
@@ -119,8 +119,7 @@ def _report_unlisted(name: str, animals: LabelCoder, lineage: Lineage, found: Fi
             f"{some_of(animals.names(unlisted[:5]), len(unlisted))}.",
             loudly=len(unlisted) > MANY * len(animals),
         )
-    if warning := describe_near_misses(animals, unlisted, f"parents in {name}"):
-        found.warn("ids-nearly-match", warning)
+    report_near_misses(animals, unlisted, f"parents in {name}", found)
 
 
 def _report_both_sexes(name: str, animals: LabelCoder, lineage: Lineage, found: Findings) -> None:

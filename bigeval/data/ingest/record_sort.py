@@ -9,6 +9,7 @@ from typing import IO
 
 import numpy as np
 
+from bigeval.data.store.labels import tallied
 from bigeval.kernels.sorting import next_positions
 
 _BUCKET_BYTES = 1 << 25  # at most
@@ -37,12 +38,7 @@ class RowSorter:
         self._files.close()
 
     def add(self, rows: np.ndarray) -> None:
-        keys = int(rows["key"].max(initial=0)) + 1
-        if keys > len(self._per_key):
-            grown = np.zeros(2 * keys, np.int64)
-            grown[: len(self._per_key)] = self._per_key
-            self._per_key = grown
-        np.add.at(self._per_key, rows["key"], 1)
+        self._per_key = tallied(self._per_key, rows["key"])
         self._spill.write(rows.view(np.uint8).data)
         self.length += len(rows)
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from bigeval.data import tables
 from bigeval.data.genotypes.importer import Recorded, report_record_overlap
-from bigeval.data.ingest.near_misses import describe_near_misses
+from bigeval.data.ingest.near_misses import report_near_misses
 from bigeval.data.ingest.pedigree_rows import names_a_group
 from bigeval.data.ingest.record_groups import RecordGroups
 from bigeval.data.ingest.record_sort import RowSorter
@@ -22,7 +22,7 @@ from bigeval.data.ingest.sources import Input
 from bigeval.data.memory import require_labels
 from bigeval.data.store.dataset import CHUNK
 from bigeval.data.store.labels import LabelCoder, known_animals, report_unknown_words
-from bigeval.data.store.part import Part, PartWriter
+from bigeval.data.store.part import LevelSet, Part, PartWriter
 from bigeval.data.tables.arrays import is_present, string_array
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import MANY, Findings, log_progress
@@ -186,7 +186,7 @@ def _code_factor(
     return coder.encode(labels, known)
 
 
-def _write_level_sets(coders: dict[str, LabelCoder], listed: int, writer: PartWriter) -> dict[str, dict]:
+def _write_level_sets(coders: dict[str, LabelCoder], listed: int, writer: PartWriter) -> dict[str, LevelSet]:
     """Write each coder's labels and free it. Of the animals, only those that the pedigree lacks are new."""
     level_sets = {}
     for index, level_set in enumerate(list(coders)):
@@ -194,7 +194,7 @@ def _write_level_sets(coders: dict[str, LabelCoder], listed: int, writer: PartWr
         codes = np.arange(listed if level_set == ANIMALS else 0, len(coder), dtype=np.int32)
         batches = (pc.replace_substring(labels, _SEPARATOR, ":") for labels in coder.batches(codes))
         writer.write_labels(f"levels{index}", batches)
-        level_sets[level_set] = {"labels": f"levels{index}", "count": len(coder)}
+        level_sets[level_set] = LevelSet(labels=f"levels{index}", count=len(coder))
     return level_sets
 
 
@@ -205,13 +205,7 @@ def _report_unlisted(name: str, animals: LabelCoder, listed: int, has_pedigree: 
         many = len(unlisted) > MANY * min(len(animals), found.counts["records"])
         count = counted(len(unlisted), "animal")
         added = f"founders {count} not in the pedigree" if has_pedigree else f"unrelated {count} with no genotype"
-        found.tell(
-            "animals-unlisted",
-            f"{name}: added as {added}: "
-            f"{some_of(animals.names(unlisted[:5]), len(unlisted))}."
-            + " That is many: check that both files use the same IDs."
-            * many,
-            loudly=many or not has_pedigree,
-        )
-    if warning := describe_near_misses(animals, unlisted, f"animals in {name}"):
-        found.warn("ids-nearly-match", warning)
+        listing = some_of(animals.names(unlisted[:5]), len(unlisted))
+        advice = " That is many: check that both files use the same IDs." if many else ""
+        found.tell("animals-unlisted", f"{name}: added as {added}: {listing}.{advice}", loudly=many or not has_pedigree)
+    report_near_misses(animals, unlisted, f"animals in {name}", found)

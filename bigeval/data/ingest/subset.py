@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from bigeval.data.store.dataset import CHUNK, Dataset
+from bigeval.data.genotypes.packing import regrouped
+from bigeval.data.store.dataset import CHUNK, Dataset, renumbered
 from bigeval.data.store.part import Part, PartWriter
 from bigeval.data.store.store import Store, content_key
 from bigeval.data.tables.arrays import from_numpy
@@ -57,10 +58,6 @@ def _add_ancestors(needed: np.ndarray, parents: list[np.ndarray]) -> None:
         needed[latest] = True
 
 
-def _recoded(codes: np.ndarray, position: np.ndarray) -> np.ndarray:
-    return np.where(codes >= 0, position.take(codes, mode="clip"), codes)
-
-
 def _kept_labels(batches: Iterable[pa.Array], kept: np.ndarray) -> Iterator[pa.Array]:
     start = 0
     for batch in batches:
@@ -75,7 +72,7 @@ def _write_pedigree(
     writer.write_labels("animals", _kept_labels(pedigree.label_batches("animals"), kept))
     writer.write_labels("groups", pedigree.label_batches("groups"))
     for name in pedigree.manifest["arrays"]:
-        values = _recoded(parents[name][kept], position) if name in parents else pedigree.read_array(name)[kept]
+        values = renumbered(parents[name][kept], position) if name in parents else pedigree.read_array(name)[kept]
         writer.write_array(name, values)
     return writer.finish(pedigree.facts | {"animals": int(kept.sum())})
 
@@ -89,16 +86,17 @@ def _write_records(
     writer: PartWriter,
 ) -> Part:
     records, count = dataset.records, sum(int(np.bitwise_count(mask).sum()) for mask in masks)
-    for name, array in records.manifest["arrays"].items():
-        writer.declare(name, array["dtype"], count, CHUNK, "record")
-        waiting, written = np.empty(0, array["dtype"]), 0
+
+    def chosen(name: str) -> Iterator[np.ndarray]:
         for chunk, mask in enumerate(masks):
             values = records.read_chunk(name, chunk)
             values = values[np.unpackbits(mask, count=len(values)).view(bool)]
-            waiting = np.concatenate([waiting, _recoded(values, position) if name in animal_arrays else values])
-            ready = len(waiting) if chunk == len(masks) - 1 else len(waiting) // CHUNK * CHUNK
-            writer.write_range(name, written, waiting[:ready])
-            waiting, written = waiting[ready:], written + ready
+            yield renumbered(values, position) if name in animal_arrays else values
+
+    for name, array in records.manifest["arrays"].items():
+        writer.declare(name, array["dtype"], count, CHUNK, "record")
+        for chunk, values in enumerate(regrouped(chosen(name), CHUNK)):
+            writer.write_range(name, chunk * CHUNK, values)
     level_sets = dict(records.facts["level_sets"])
     for level_set, stored in records.facts["level_sets"].items():
         batches = records.label_batches(stored["labels"])

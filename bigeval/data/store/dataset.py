@@ -19,6 +19,11 @@ def group_code(index: np.ndarray) -> np.ndarray:
     return -2 - index
 
 
+def renumbered(codes: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Give animals their new codes. Those for unknown ones and for groups stay."""
+    return np.where(codes >= 0, position.take(codes, mode="clip"), codes)
+
+
 @dataclass(frozen=True)
 class Dataset:
     """The imported inputs of one job. It holds no data, only where to find them."""
@@ -29,12 +34,8 @@ class Dataset:
     matrices: dict[str, Part] = field(default_factory=dict)  # the user's relationships, by covariance matrix
 
     @property
-    def parts(self) -> list[Part]:
-        return [part for part in (self.pedigree, self.genotypes, *self.matrices.values(), self.records) if part]
-
-    @property
     def urls(self) -> list[str]:
-        return [part.url for part in self.parts]
+        return [part.url for part in (self.pedigree, self.genotypes, *self.matrices.values(), self.records) if part]
 
     @property
     def chunk_count(self) -> int:

@@ -116,10 +116,8 @@ class LabelCoder:
     def batches(self, codes: np.ndarray | None = None) -> Iterator[pa.Array]:
         """Yield all labels, or those of the given codes, a batch at a time."""
         for start in range(0, self._count if codes is None else len(codes), LABEL_BATCH):
-            if codes is None:
-                chosen = np.arange(start, min(start + LABEL_BATCH, self._count))
-            else:
-                chosen = codes[start : start + LABEL_BATCH]
+            stop = start + LABEL_BATCH
+            chosen = np.arange(start, min(stop, self._count)) if codes is None else codes[start:stop]
             yield self.labels().take(from_numpy(chosen)).cast(pa.string())
 
     def reserve(self, labels: int, text_bytes: int = 0) -> None:
@@ -138,6 +136,15 @@ class LabelCoder:
             self.reserve(len(codes), int(offsets[-1] - offsets[0]))
         self._count = kernels.encode(offsets, data, codes, self._slots, self._starts, self._text, self._count, insert)
         return codes
+
+
+def tallied(counts: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Add one for each code. `counts` is replaced by a longer array if need be, so it may end in spare zeros."""
+    if (needed := int(codes.max(initial=0)) + 1) > len(counts):
+        earlier, counts = counts, np.zeros(2 * needed, counts.dtype)
+        counts[: len(earlier)] = earlier
+    np.add.at(counts, codes, 1)
+    return counts
 
 
 def _grown(array: np.ndarray, used: int, needed: int) -> np.ndarray:

@@ -24,6 +24,7 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 _ARRAYS = "arrays.zarr"
 _LABEL_SCHEMA = pa.schema([("label", pa.string())])
+PLAIN_PARQUET = {"use_dictionary": False, "write_statistics": False}  # for tables that are only read whole
 LABEL_BATCH = 1 << 17
 
 
@@ -59,6 +60,11 @@ def _manifest_checksum(manifest: dict[str, Any]) -> str:
     return xxhash.xxh3_64_hexdigest(json.dumps(manifest, sort_keys=True).encode())
 
 
+class LevelSet(TypedDict):
+    labels: str  # the name of their table
+    count: int
+
+
 class Facts(TypedDict, total=False):
     """What a manifest tells of an import. docs/store.md says which kind of part has which."""
 
@@ -74,7 +80,7 @@ class Facts(TypedDict, total=False):
     birth_columns: list[str]
     factors: dict[str, str]
     numbers: dict[str, str]
-    level_sets: dict[str, dict[str, Any]]
+    level_sets: dict[str, LevelSet]
     markers: int
     chunk_markers: int
     ploidy: int
@@ -83,10 +89,25 @@ class Facts(TypedDict, total=False):
     inverse: bool
 
 
+class StoredArray(TypedDict):
+    dtype: str
+    length: int
+    chunk: int
+
+
+class Manifest(TypedDict):
+    format: int
+    written_by: str
+    key: str
+    facts: Any  # `Facts` for an import; a checkpoint has its own
+    arrays: dict[str, StoredArray]
+    files: dict[str, str]  # their checksums
+
+
 @dataclass(frozen=True)
 class Part:
     url: str
-    manifest: dict[str, Any]
+    manifest: Manifest
 
     @classmethod
     def open(cls, url: str) -> "Part":
@@ -160,18 +181,14 @@ class PartWriter:
     def __init__(self, url: str, key: str) -> None:
         self.url = url
         self._key = key
-        self._arrays: dict[str, dict[str, Any]] = {}
+        self._arrays: dict[str, StoredArray] = {}
         self._files: dict[str, str] = {}
         self._dimensions: dict[str, str] = {}
 
     def declare(self, name: str, dtype: Any, length: int, chunk: int, dimension: str | None = None) -> None:
         """Arrays of one `dimension` have one length. Tools such as xarray need its name."""
         chunk, self._dimensions[name] = max(1, min(chunk, length)), dimension or f"{name}_index"
-        self._arrays[name] = {
-            "dtype": np.dtype(dtype).newbyteorder("<").str,
-            "length": length,
-            "chunk": chunk,
-        }
+        self._arrays[name] = StoredArray(dtype=np.dtype(dtype).newbyteorder("<").str, length=length, chunk=chunk)
 
     def write_range(self, name: str, start: int, values: np.ndarray) -> None:
         """Write whole chunks of a declared array, from a chunk's start."""
@@ -189,10 +206,7 @@ class PartWriter:
 
     def write_labels(self, name: str, batches: Iterable[pa.Array]) -> None:
         url = f"{self.url}/{name}.parquet"
-        with (
-            durable_file(url) as file,
-            pq.ParquetWriter(file, _LABEL_SCHEMA, use_dictionary=False, write_statistics=False) as writer,
-        ):
+        with durable_file(url) as file, pq.ParquetWriter(file, _LABEL_SCHEMA, **PLAIN_PARQUET) as writer:
             for batch in batches:
                 writer.write_batch(pa.record_batch([batch.cast(pa.string())], schema=_LABEL_SCHEMA))
         self._files[f"{name}.parquet"] = _file_checksum(url)
@@ -223,13 +237,8 @@ class PartWriter:
         documents: dict[str, Any] = {}
         group = zarr.create_group(zarr.storage.MemoryStore(documents), zarr_format=3)
         for name, array in self._arrays.items():
-            shape, chunks = (array["length"],), (array["chunk"],)
+            shape, chunks, names = (array["length"],), (array["chunk"],), [self._dimensions[name]]
             group.create_array(
-                name,
-                shape=shape,
-                chunks=chunks,
-                dtype=array["dtype"],
-                compressors=None,
-                dimension_names=[self._dimensions[name]],
+                name, shape=shape, chunks=chunks, dtype=array["dtype"], compressors=None, dimension_names=names
             )
         return documents

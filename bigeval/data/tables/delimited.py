@@ -12,7 +12,7 @@ import numpy as np
 from bigeval.data.tables.arrays import string_array
 from bigeval.data.tables.decoding import TextBlocks
 from bigeval.data.tables.dialect import first_lines, split_head
-from bigeval.data.tables.header import PADDING, Head, NamedColumns
+from bigeval.data.tables.header import PADDING, Head, NamedColumns, filled_width
 from bigeval.data.tables.options import ReadOptions
 from bigeval.data.tables.part import Chunk, Part, shown
 from bigeval.data.tables.row_filter import RowFilter
@@ -44,12 +44,10 @@ class DelimitedFile(Part):
         """
         names = self.layout.names
         rows = head.data_rows(self.layout)
-        named = max(index for index, name in enumerate(names) if name) + 1 if any(names) else 0
         rows_as_usual = [row for row in rows if len(row.cells) == head.width]
-        if not rows_as_usual or head.width < named:
+        if not rows_as_usual or head.width < filled_width(names):
             return len(names)
-        extra = [row for row in rows_as_usual if any(row.cells[len(names) :])]
-        if not extra:
+        if not any(any(row.cells[len(names) :]) for row in rows_as_usual):
             return head.width
         # R's write.table quotes a name for each row, and leaves that column out of the header.
         has_row_names = all(lines[row.first].startswith('"') and row.cells[0].isdigit() for row in rows)

@@ -64,6 +64,11 @@ def counts_rows(cells: list[str]) -> bool:
     return cells in ([str(row + first) for row in range(len(cells))] for first in (0, 1))
 
 
+def filled_width(cells: list[str]) -> int:
+    """Count the cells up to the last that is not empty."""
+    return next((width for width in range(len(cells), 0, -1) if cells[width - 1]), 0)
+
+
 def uncommented(cells: list[str]) -> list[str]:
     """Drop the # that NumPy and PLINK put before a header."""
     return [cells[0].removeprefix("#").strip(), *cells[1:]]
@@ -96,6 +101,10 @@ class Head:
     def candidates(self) -> range:
         """Return the rows that could be the header."""
         return range(min(len(self.rows), 1) if self.options.skip is not None else len(self.rows))
+
+    def used_width(self) -> int:
+        """Return the usual number of cells, less those at the end that no row fills."""
+        return max((filled_width(row.cells) for row in self.rows if len(row.cells) == self.width), default=0)
 
     def data_rows(self, layout: Layout) -> list[Row]:
         return [row for row in self.rows if row.first > layout.above and row.cells != layout.header]
@@ -178,11 +187,7 @@ class Head:
 
     def with_given_columns(self, columns: Sequence[str]) -> Layout:
         key = self.options.key
-        used = max(
-            (max(i for i, cell in enumerate(row.cells) if cell) + 1)
-            for row in self.rows
-            if len(row.cells) == self.width
-        )
+        used = self.used_width()
         if not used <= len(columns) <= self.width:
             raise InputError(
                 f"{key('columns')} has {counted(len(columns), 'name')}, but {self.name} has "

@@ -45,7 +45,7 @@ class RowFilter:
             *(cell for cell in written[1:50] if not is_number(cell)),
             *self._summaries,
         ]
-        self._folded_signs = set(map(fold, self.signs))
+        self.folded_signs = set(map(fold, self.signs))
         self.empty = 0
         self.headers = 0
 
@@ -54,7 +54,7 @@ class RowFilter:
         if not opening:
             self.empty += 1
             return False
-        if opening not in self._folded_signs:
+        if opening not in self.folded_signs:
             return True
         filled = [cell for cell in map(fold, cells) if cell]
         if filled == self._header:
