@@ -54,12 +54,10 @@ class _Bulk:
 
 def _centre_and_deviation(values: np.ndarray) -> tuple[float, float]:
     """Where most values are alike, as in a rare disease, the step to the nearest other one is the deviation."""
-    low, centre, high = (float(np.quantile(values, share, method=way)) for share, way in _QUANTILES)  # type: ignore[call-overload]
+    low, high = float(np.quantile(values, 0.1, method="higher")), float(np.quantile(values, 0.9, method="lower"))
+    centre = float(np.quantile(values, 0.5, method="nearest"))
     others = abs(values[values != centre] - centre)
     return centre, max((high - low) / 2.56, float(others.min()) if len(others) else 0.0)
-
-
-_QUANTILES = ((0.1, "higher"), (0.5, "nearest"), (0.9, "lower"))
 
 
 def report_outliers(problem: Problem, statistics: Statistics, locate: Locate, found: Findings) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.data.ingest.inbreeding import extend_inbreeding, mendelian_variance
+from bigeval.data.ingest.inbreeding import inbreeding, mendelian_variance
 from bigeval.simulate.chance import correlated, stream
 from bigeval.simulate.inheritance import Inheritance
 from bigeval.simulate.mating import choose_parents, draw_in_herd, draw_shared_sires
@@ -156,7 +156,7 @@ class _Scheme:
         if self._genes:
             self._genes.register(rows)
         self._studbook = np.hstack([self._studbook, entries[:, rows]])
-        self._inbreeding = extend_inbreeding(self._studbook[0], self._studbook[1], self._inbreeding)
+        self._inbreeding = inbreeding(self._studbook[0], self._studbook[1], self._inbreeding)
 
 
 def _replace_by_strangers(sires: np.ndarray, dams: np.ndarray, maternal: bool, rng: np.random.Generator) -> None:

@@ -1,5 +1,6 @@
 """Puts simulated files in a folder whole, and never over a file that is the user's."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -96,8 +97,5 @@ def _sync(path: Path) -> None:
 
 
 def _checksum(path: Path) -> str:
-    digest = xxhash.xxh3_128()
     with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            digest.update(block)
-    return digest.hexdigest()
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]

@@ -1,7 +1,6 @@
 """Writes cohorts to the pedigree, records and true values, a block of rows at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +14,6 @@ from bigeval.simulate.breeding import FIRST_HERD_MARK, Architecture, Cohort
 PEDIGREE, TRUE_VALUES, JOB = "pedigree.csv", "true_values.parquet", "job.toml"
 
 _BLOCK_ROWS = 1 << 17
-_TRUE_VALUES_SCHEMA = pa.schema(
-    {"animal": pa.string(), "term": pa.string(), "trait": pa.string(), "true_value": pa.float64()}
-)
 
 
 def write_tables(
@@ -27,14 +23,12 @@ def write_tables(
     records_file: Path,
 ) -> None:
     """Write the records to `records_file`, and the pedigree and true values beside it."""
-    with ExitStack() as stack:
-        pedigree = stack.enter_context(pa.OSFile(str(records_file.with_name(PEDIGREE)), "wb"))
-        records = stack.enter_context(pa.OSFile(str(records_file), "wb"))
-        truth = stack.enter_context(
-            parquet.ParquetWriter(
-                records_file.with_name(TRUE_VALUES), _true_values_schema(architecture), use_dictionary=["term", "trait"]
-            )
-        )
+    schema = _true_values_schema(architecture)
+    with (
+        pa.OSFile(str(records_file.with_name(PEDIGREE)), "wb") as pedigree,
+        pa.OSFile(str(records_file), "wb") as records,
+        parquet.ParquetWriter(records_file.with_name(TRUE_VALUES), schema, use_dictionary=["term", "trait"]) as truth,
+    ):
         for cohort in cohorts:
             for rows in blocks(cohort):
                 ids = animal_ids(cohort.tag[rows])
@@ -78,7 +72,8 @@ def true_values(ids: pa.Array, genetic: np.ndarray, architecture: Architecture) 
 
 
 def _true_values_schema(architecture: Architecture) -> pa.Schema:
-    return pa.schema([*_TRUE_VALUES_SCHEMA, *[pa.field("coefficient", pa.int32())] * architecture.is_curve])
+    columns = {"animal": "string", "term": "string", "trait": "string", "true_value": "double"}
+    return pa.schema(columns | {"coefficient": "int32"} if architecture.is_curve else columns)
 
 
 def append_csv(file: pa.NativeFile, table: pa.Table) -> None:
