@@ -6,9 +6,9 @@ Each finding has a code, which is kept for good. docs/findings.md lists them, wi
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from bigeval.summary import FindingsSummary
+from bigeval.summary import Counts, FindingsSummary
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Findings:
     """`counts` give the same facts as numbers. A run's own findings are `shown` as they come."""
 
     items: list[Finding] = field(default_factory=list)
-    counts: dict[str, Any] = field(default_factory=dict)
+    counts: Counts = field(default_factory=Counts)
     shown: bool = False
 
     @property

@@ -1,15 +1,80 @@
 """The keys of summary.json, as types. The manual says what each means. A key may be absent where it does not apply."""
 
-from typing import Any, TypedDict
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NotRequired, TypedDict
 
 Matrices = dict[str, list[list[float]]]  # by name
 Errors = dict[str, list[list[float | None]]]
-Row = dict[str, Any]  # a line of a table that only the report and the user read
+Measures = dict[str, float | None]  # by name
+
+
+def finite(value: float) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+class TraitCounts(TypedDict):
+    records: int
+    mean: float
+    lowest: float
+    highest: float
+    left_out: int
+    without_effect: dict[str, int]
+
+
+class Counts(TypedDict, total=False):
+    records: int
+    records_used: int
+    rows_repeated: int
+    traits: dict[str, TraitCounts]
+    outliers: dict[str, int]
+    animals: int
+    parent_groups: int
+    equations: int
+    pedigree_animals: int
+    pedigree_animals_repaired: int
+    pedigree_rows_merged: int
+    pedigree_rows_without_id: int
+    generations: int
+    mean_inbreeding: float
+    unlisted_parents: int
+    unlisted_recorded_animals: int
+    both_sire_and_dam: int
+    parents_born_later: int
+    genotypes_read: int
+    genotyped_animals: int
+    genotyped_in_pedigree: int
+    genotyped_with_records: int
+    markers_read: int
+    markers: int
+    missing_call_rate: float
+    genotype_coding: str | None
+    genotype_qc: dict[str, int]
+    ploidy: int
+    genomic_method: str
+    started_from: int
+    resumed_at_round: int
+    resumed_at_sample: int
+    reml_records: int
+    reml_resumed_at_round: int
+    reliabilities_raised_to_zero: int
+
+
+class EffectRow(TypedDict):
+    term: str
+    coefficient: int
+    trait: str
+
+
+class BaseRow(EffectRow):
+    mean: float
+    weight: float | None
 
 
 class BaseSummary(TypedDict):
     animals: int | None
-    effects: list[Row]
+    effects: list[BaseRow]
 
 
 class ReliabilitySummary(TypedDict, total=False):
@@ -20,6 +85,22 @@ class ReliabilitySummary(TypedDict, total=False):
     iterations: int
 
 
+class ConnectednessRow(TypedDict, total=False):
+    term: str
+    trait: str
+    groups: int
+    clusters: int
+    poorly_connected: int
+    undecided: int
+    solved: int
+    correction_trace: float | None
+    agreement: dict[str, int | Measures | dict[str, Measures]] | None
+    change: dict[str, int] | None
+    covariance_ratio: float | None
+    r2_marginal: float
+    r2_beta: float | None
+
+
 class ConnectednessSummary(TypedDict):
     group: str
     method: str
@@ -27,28 +108,118 @@ class ConnectednessSummary(TypedDict):
     threshold: float
     reference: list[str]
     all_pairs: bool
-    results: list[Row]
+    results: list[ConnectednessRow]
+
+
+class TrendsRow(TypedDict):
+    year_terms: list[str]
+    slopes: Measures
 
 
 class TrendsSummary(TypedDict):
     by: str | None
     born: str | None
     standard_errors: bool
-    traits: dict[str, Row]
+    traits: dict[str, TrendsRow]
+
+
+class Mean(TypedDict):
+    mean: float | None
+    se: float | None
+
+
+_Lambda = TypedDict("_Lambda", {"lambda": float}, total=False)  # a keyword cannot be a field of a class
+
+
+class IndexRow(_Lambda, total=False):
+    h2: float
+    accuracy: dict[str, Mean]
+    gain: Mean
+    candidates: int
+    training_records: int
+    mean_active: float | None
 
 
 class IndexSummary(TypedDict):
     alpha: float
     criterion: str | None
     partitions: int
-    traits: dict[str, Row]
+    traits: dict[str, IndexRow]
+
+
+class ValidationRow(EffectRow):
+    animals: int
+    bias: float | None
+    bias_se: float | None
+    genetic_sd: float | None
+    dispersion: float | None
+    dispersion_se: float | None
+    accuracy_ratio: float | None
+    prediction_slope: float | None
+    prediction_slope_se: float | None
+    doubtful: bool
 
 
 class ValidationSummary(TypedDict):
     by: str
     after: str
     records_removed: int
-    results: list[Row]
+    results: list[ValidationRow]
+
+
+class RoundRow(TypedDict):
+    round: int
+    step: str
+    minus_2_log_l: float
+    convergence: float
+    samples: NotRequired[int]
+    variances: Matrices
+
+
+class Estimate(TypedDict):
+    estimate: float | None
+    se: float | None
+    mc_se: NotRequired[float | None]
+
+
+class RatioRow(Estimate):
+    kind: str
+    matrix: str
+    labels: list[str]
+
+
+class FunctionRow(Estimate):
+    name: str
+    formula: str
+    sample_mean: float | None
+    sample_sd: float | None
+    samples: int
+
+
+class Canonical(TypedDict):
+    canonical_heritabilities: list[float]
+    canonical_se: list[float | None]
+
+
+class PathRow(Canonical):
+    psi: float
+    minus_2_log_l: float
+    variances: Matrices
+
+
+class Unpenalized(Canonical):
+    variances: Matrices
+    variance_se: Errors
+    minus_2_log_l: float
+
+
+class PenaltySummary(Canonical):
+    unpenalized: Unpenalized
+    standard_errors: str
+    log_l_given_up: float
+    log_l_given_up_mc_se: float
+    path: list[PathRow]
+    cross_validation: list[dict[str, float]] | None
 
 
 class RemlSummary(TypedDict, total=False):
@@ -59,26 +230,26 @@ class RemlSummary(TypedDict, total=False):
     estimated: int
     aic: float
     data_key: str
-    parameters: list[Row]
+    parameters: list[dict[str, Any]]
     inverse_ai: list[list[float]]
-    history: list[Row]
+    history: list[RoundRow]
     boundary: list[str]
     boundary_rows: dict[str, list[str]]
     confounded: list[list[str]]
-    ratios: list[Row]
-    functions: list[Row]
+    ratios: list[RatioRow]
+    functions: Sequence[Mapping[str, Any]]  # each a FunctionRow
     samples: int
     variance_mc_se: Errors
     minus_2_log_l_mc_se: float
     minus_2_log_l_samples: list[float]
-    penalty: Row
+    penalty: PenaltySummary
 
 
 class FindingsSummary(TypedDict, total=False):
     findings: list[dict[str, str]]
     warnings: list[str]
     notes: list[str]
-    counts: dict[str, Any]
+    counts: Counts
 
 
 class Summary(FindingsSummary, total=False):

@@ -9,6 +9,7 @@ from bigeval.job.factors import Factor
 from bigeval.mme.design import NONE, Design, Effect
 from bigeval.mme.problem import Problem
 from bigeval.mme.selection import ChunkColumns
+from bigeval.summary import EffectRow
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ def trait_records(problem: Problem, trait: int) -> Iterator[TraitRecords]:
 def inherited_effects(design: Design) -> tuple[Effect, ...]:
     block = design.animal_block
     return block.effects[: block.inherited] if block else ()
+
+
+def effect_row(design: Design, effect: Effect) -> EffectRow:
+    return {"term": effect.term.name, "coefficient": effect.degree, "trait": design.model.traits[effect.trait].name}
 
 
 def own_effect(design: Design, trait: int) -> Effect | None:

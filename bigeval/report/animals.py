@@ -11,7 +11,7 @@ from bigeval.report.distribution import Distribution
 from bigeval.report.page import Bar, Figure, Section, Table, effect_name, first_of, label, number
 from bigeval.report.run import Run
 from bigeval.results.reader import CODED, NUMBER, TEXT
-from bigeval.summary import BaseSummary
+from bigeval.summary import BaseRow, BaseSummary
 
 _TOP, _MOST_EFFECTS = 10, 60
 _COLUMNS = {
@@ -109,7 +109,7 @@ def _blocks(effect: _Effect) -> list[Figure | Table]:
     return [*figures, Table("Highest breeding values", header, rows, labels=2, wide=len(figures) > 1)]
 
 
-def _merit(run: Run, effects: list[dict]) -> Table:
+def _merit(run: Run, effects: list[BaseRow]) -> Table:
     top = run.rows("merit", {"rank": pa.int64(), "animal": TEXT, "merit": NUMBER}, _TOP)
     best = top[0]["merit"]
     rows: list[list[str | Bar]] = [

@@ -1,7 +1,6 @@
 """A clustered heat map of the links between groups, and the groups that are poorly connected."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +13,7 @@ from bigeval.report import charts
 from bigeval.report.page import NO_VALUE, Figure, Section, Table, effect_name, first_of, label, number
 from bigeval.report.run import Run
 from bigeval.results.reader import FLAG, NUMBER, TEXT
+from bigeval.summary import ConnectednessRow
 
 _MOST_MAPS, _MOST_CELLS, _MOST_NAMES, _MOST_LISTED, _FEW = 4, 300, 36, 25, 8
 _GROUPS = {"group": TEXT, "records": NUMBER, "cluster": NUMBER, "poorly_connected": FLAG, "mean_r": NUMBER}
@@ -31,8 +31,11 @@ def connectedness_section(run: Run) -> Section | None:
         "main cluster is poorly connected."
     )
     results = summary["results"]
-    keys = ("groups", "clusters", "poorly_connected", "undecided")
-    rows = [[label(each["trait"]), each["term"], *(f"{each[key]:,}" for key in keys)] for each in results]
+    rows = [
+        [label(each["trait"]), each["term"]]
+        + [f"{each[key]:,}" for key in ("groups", "clusters", "poorly_connected", "undecided")]
+        for each in results
+    ]
     header = ["Trait", "Effect", "Groups", "Clusters", "Poorly connected", "Undecided"]
     caption = first_of(_MOST_MAPS, len(results), "maps", run.file("connectedness"))
     section = Section("Connectedness", lead, [Table("Overview", header, rows, 2, caption, wide=True)])
@@ -44,11 +47,13 @@ def connectedness_section(run: Run) -> Section | None:
     return section
 
 
-def _rows_of(run: Run, table: str, columns: Mapping[str, Any], result: Mapping[str, Any]) -> Iterator[pa.RecordBatch]:
+def _rows_of(
+    run: Run, table: str, columns: Mapping[str, pa.DataType], result: ConnectednessRow
+) -> Iterator[pa.RecordBatch]:
     return run.batches(table, columns, {"term": result["term"], "trait": result["trait"]})
 
 
-def _heat_map(run: Run, result: Mapping[str, Any], groups: pa.RecordBatch) -> Figure:
+def _heat_map(run: Run, result: ConnectednessRow, groups: pa.RecordBatch) -> Figure:
     count, sampled = groups.num_rows, run.summary["connectedness"]["method"] != "exact"
     coder, side = LabelCoder.of([groups["group"]], count), min(count, _MOST_CELLS)
     codes = coder.encode(groups["group"])

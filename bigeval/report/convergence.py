@@ -1,32 +1,17 @@
 """How the run went: what it read, how it converged, and what it took."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bigeval.errors import counted
 from bigeval.report import charts
 from bigeval.report.distribution import Distribution
 from bigeval.report.opening import messages
-from bigeval.report.page import Bar, Section, Table, duration, label, number
+from bigeval.report.page import Bar, Figure, Section, Table, duration, label, number
 from bigeval.report.run import Run
 from bigeval.runtime.memory import size_text
-
-_PEDIGREE_COUNTS = {
-    "animals": "Animals",
-    "generations": "Generations in the longest line",
-    "parent_groups": "Unknown parent groups",
-    "unlisted_parents": "Parents with no row of their own",
-    "unlisted_recorded_animals": "Recorded animals with no row",
-    "both_sire_and_dam": "Used as both sire and dam",
-}
-_GENOTYPE_COUNTS = {
-    "genotypes_read": "Genotypes read",
-    "genotyped_animals": "Genotypes used",
-    "genotyped_in_pedigree": "In the pedigree",
-    "genotyped_with_records": "With records",
-    "markers_read": "Markers read",
-    "markers": "Markers used",
-}
-_GENOTYPE_DOUBTS = {"duplicate": "Duplicates", "parent_conflict": "Conflicts with a parent"}
+from bigeval.summary import Counts
 
 
 def data_section(run: Run, inbreeding: Distribution) -> Section:
@@ -42,25 +27,49 @@ def data_section(run: Run, inbreeding: Distribution) -> Section:
     header = ["Trait", "Model", "Records", "Left out", "Mean", "Lowest", "Highest"]
     section.blocks.append(Table("Traits", header, rows, labels=2, wide=True))
     if "pedigree_animals" in counts and inbreeding.count:
-        rows = [[name, f"{counts[key]:,}"] for key, name in _PEDIGREE_COUNTS.items() if key in counts]
-        rows += [["Mean inbreeding", f"{inbreeding.mean:.2%}"], ["Highest inbreeding", f"{inbreeding.highest:.2%}"]]
-        section.blocks.append(Table("Pedigree", [], rows))
-        if inbreeding.highest > 0:
-            axes = ("Inbreeding, %", "Animals")
-            figure = charts.histogram(
-                "Inbreeding", 100 * inbreeding.edges, inbreeding.counts, axes, colour=charts.PURPLE
-            )
-            section.blocks.append(figure)
+        section.blocks.extend(_pedigree(counts, inbreeding))
     if "genotyped_animals" in counts:
-        rows = [[name, f"{counts[key]:,}"] for key, name in _GENOTYPE_COUNTS.items() if key in counts]
-        rows += [[name, f"{counts['genotype_qc'].get(key, 0):,}"] for key, name in _GENOTYPE_DOUBTS.items()]
-        section.blocks.append(Table("Genotypes", [], rows))
+        section.blocks.append(_genotypes(counts))
     # Only so many are shown, so the defaults that change the answer go first.
     told = sorted(summary["findings"], key=lambda each: each["code"] != "genomic-defaults")
     texts = [each["message"] for each in told if each["level"] == "note" and "\n" not in each["message"]]
     notes = [[note] for note in messages(texts)]
     section.blocks.append(Table("Notes of the run", [], notes, folded=True))
     return section
+
+
+def _pedigree(counts: Counts, inbreeding: Distribution) -> Iterator[Table | Figure]:
+    shown = {
+        "Animals": counts.get("animals"),
+        "Generations in the longest line": counts.get("generations"),
+        "Unknown parent groups": counts.get("parent_groups"),
+        "Parents with no row of their own": counts.get("unlisted_parents"),
+        "Recorded animals with no row": counts.get("unlisted_recorded_animals"),
+        "Used as both sire and dam": counts.get("both_sire_and_dam"),
+    }
+    rows = [["Mean inbreeding", f"{inbreeding.mean:.2%}"], ["Highest inbreeding", f"{inbreeding.highest:.2%}"]]
+    yield Table("Pedigree", [], _known(shown) + rows)
+    if inbreeding.highest > 0:
+        axes = ("Inbreeding, %", "Animals")
+        yield charts.histogram("Inbreeding", 100 * inbreeding.edges, inbreeding.counts, axes, colour=charts.PURPLE)
+
+
+def _genotypes(counts: Counts) -> Table:
+    shown = {
+        "Genotypes read": counts.get("genotypes_read"),
+        "Genotypes used": counts.get("genotyped_animals"),
+        "In the pedigree": counts.get("genotyped_in_pedigree"),
+        "With records": counts.get("genotyped_with_records"),
+        "Markers read": counts.get("markers_read"),
+        "Markers used": counts.get("markers"),
+        "Duplicates": counts["genotype_qc"].get("duplicate", 0),
+        "Conflicts with a parent": counts["genotype_qc"].get("parent_conflict", 0),
+    }
+    return Table("Genotypes", [], _known(shown))
+
+
+def _known(counts: dict[str, int | None]) -> list[list[str]]:
+    return [[name, f"{count:,}"] for name, count in counts.items() if count is not None]
 
 
 def computing_section(run: Run) -> Section:

@@ -12,6 +12,7 @@ from bigeval.report.charts import BLUE, GREEN, ORANGE
 from bigeval.report.page import Bar, Figure, Section, Table, first_of, label, number, with_error
 from bigeval.report.run import Run
 from bigeval.results.reader import FLAG, NUMBER, TEXT
+from bigeval.summary import IndexRow
 
 _MOST_TRAITS, _MOST_DOTS, _MOST_STEPS, _CANDIDATES_DRAWN, _LINKS_DRAWN = 6, 2000, 5000, 3, 60
 _SOURCES = {"cv": ("Cross-validation", GREEN), "test": ("Test sets", BLUE)}
@@ -80,7 +81,7 @@ def _mean_active(run: Run, trait: str) -> list[charts.Line]:
     return [charts.Line("", -np.log(values), means)] if len(values) > 1 else []
 
 
-def _accuracies(its: Mapping[str, Any]) -> list[Table]:
+def _accuracies(its: IndexRow) -> list[Table]:
     if not its.get("accuracy"):
         return []
     rows: list[list[str | Bar]] = [

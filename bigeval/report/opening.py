@@ -1,23 +1,14 @@
 """The first screen: did it converge, what was repaired or left out, and what to look at."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from bigeval.errors import counted, some_of
 from bigeval.report.page import duration, label
 from bigeval.report.run import Run
 from bigeval.runtime.memory import size_text
-from bigeval.summary import Summary
+from bigeval.summary import Counts, Summary
 
 _MOST_MESSAGES, _LONGEST_MESSAGE = 200, 1500
-_REPAIRS = {
-    "unlisted_parents": ("parent", "with no row in the pedigree: added as founders"),
-    "unlisted_recorded_animals": ("animal", "in the records but not in the pedigree: added as founders"),
-    "pedigree_animals_repaired": ("animal", "with impossible or conflicting parents: repaired"),
-    "pedigree_rows_merged": ("repeated row", "of the pedigree: merged"),
-    "pedigree_rows_without_id": ("row", "of the pedigree with no animal: left out"),
-}
 _DROPPED_GENOTYPES = {
     "marker_no_calls": ("marker", "with no calls"),
     "marker_call_rate": ("marker", "with too few calls"),
@@ -42,12 +33,9 @@ class Opening:
 def build_opening(run: Run) -> Opening:
     summary, counts = run.summary, run.summary["counts"]
     started = summary["run"]
-    tiles = [
-        (name, f"{counts[key]:,}")
-        for name, key in (("Animals", "animals"), ("Records", "records_used"))
-        if key in counts
-    ]
+    tiles = [("Animals", f"{counts['animals']:,}")] if "animals" in counts else []
     tiles += [
+        ("Records", f"{counts['records_used']:,}"),
         ("Equations", f"{counts['equations']:,}"),
         ("Time", duration(sum(summary["seconds"].values()))),
         ("Peak memory", size_text(max(summary["peak_memory"].values()))),
@@ -86,10 +74,20 @@ def _detail(summary: Summary) -> str:
     return text
 
 
-def _repairs(counts: Mapping[str, Any]) -> list[str]:
-    lines = [f"{counted(counts[key], noun)} {what}." for key, (noun, what) in _REPAIRS.items() if counts.get(key)]
-    if unused := counts["records"] - counts["records_used"]:
-        lines.append(f"{counted(unused, 'row')} of the records with no usable trait: left out.")
+def _repairs(counts: Counts) -> list[str]:
+    repairs = [
+        (counts.get("unlisted_parents"), "parent", "with no row in the pedigree: added as founders"),
+        (
+            counts.get("unlisted_recorded_animals"),
+            "animal",
+            "in the records but not in the pedigree: added as founders",
+        ),
+        (counts.get("pedigree_animals_repaired"), "animal", "with impossible or conflicting parents: repaired"),
+        (counts.get("pedigree_rows_merged"), "repeated row", "of the pedigree: merged"),
+        (counts.get("pedigree_rows_without_id"), "row", "of the pedigree with no animal: left out"),
+        (counts["records"] - counts["records_used"], "row", "of the records with no usable trait: left out"),
+    ]
+    lines = [f"{counted(count, noun)} {what}." for count, noun, what in repairs if count]
     for trait, seen in counts["traits"].items():
         if seen["left_out"]:
             lines.append(

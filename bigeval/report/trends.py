@@ -1,7 +1,6 @@
 """Trends over the years, and the validation of the young animals' breeding values."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from bigeval.report.charts import BLUE, GREEN, GREY, ORANGE, PURPLE
 from bigeval.report.page import Figure, Section, Table, effect_name, first_of, label, number, with_error
 from bigeval.report.run import Run
 from bigeval.results.reader import NUMBER, TEXT
-from bigeval.summary import TrendsSummary
+from bigeval.summary import Measures, TrendsSummary
 
 _MOST_TRAITS, _MOST_ROWS = 20, 200_000
 _GENETIC = {"genetic": ("Direct", GREEN), "maternal": ("Maternal", PURPLE)}
@@ -40,7 +39,7 @@ def trends_section(run: Run) -> Section | None:
     return section
 
 
-def _figures(columns: dict[str, np.ndarray], slopes: dict[str, Any], summary: TrendsSummary) -> list[Figure]:
+def _figures(columns: dict[str, np.ndarray], slopes: Measures, summary: TrendsSummary) -> list[Figure]:
     def lines(named: dict[str, tuple[str, str]], start: int | None = None) -> list[charts.Line]:
         return [
             charts.Line(name, columns["year"], columns[key], columns.get(f"{key}_se"), colour)

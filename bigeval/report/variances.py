@@ -1,15 +1,13 @@
 """Variance components with their errors, and the penalty's path."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 from bigeval.errors import counted
 from bigeval.job.variances import SLOPES
 from bigeval.report import charts
 from bigeval.report.page import Figure, Section, Table, first_of, label, number, with_error
 from bigeval.report.run import Run
-from bigeval.summary import RemlSummary, Summary
+from bigeval.summary import PenaltySummary, RemlSummary, Summary
 
 _WIDEST_MATRIX, _MOST_ROWS, _MOST_MATRICES = 12, 200, 30
 
@@ -91,7 +89,7 @@ def _ratios(reml: RemlSummary) -> list[Table]:
     ]
 
 
-def _penalty(penalty: Mapping[str, Any], psi: float) -> list[Figure | Table]:
+def _penalty(penalty: PenaltySummary, psi: float) -> list[Figure | Table]:
     blocks: list[Figure | Table] = []
     # The values of psi span powers of ten and include 0.
     axis, chosen = "log₁₀(1 + ψ)", math.log10(1 + psi)

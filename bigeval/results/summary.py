@@ -2,7 +2,6 @@
 
 import datetime
 import json
-import math
 import platform
 import secrets
 from pathlib import Path
@@ -19,17 +18,16 @@ from bigeval.mme.problem import Problem
 from bigeval.results.result import Result
 from bigeval.results.summary_file import FORMAT, SUMMARY
 from bigeval.runtime.stages import Stages
-from bigeval.summary import Summary
+from bigeval.summary import Summary, finite
 from bigeval.version import __version__
 
 
 def describe_solution(solution: Solution, method: str) -> Summary:
-    history = [_number(residual) for residual in solution.history]
     return {
         "iterations": solution.iterations,
-        "residual": _number(solution.residual),
+        "residual": finite(solution.residual),
         "method": method,
-        "residual_history": history,
+        "residual_history": list(map(finite, solution.history)),
     }
 
 
@@ -68,7 +66,3 @@ def describe_stages(stages: Stages) -> Summary:
 def write_summary(folder: Path, summary: Summary) -> None:
     with durable_file(str(folder / SUMMARY)) as file:
         file.write(json.dumps(summary, indent=1, allow_nan=False).encode())
-
-
-def _number(value: float) -> float | None:
-    return value if math.isfinite(value) else None

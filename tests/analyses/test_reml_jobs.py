@@ -244,6 +244,13 @@ def test_running_out_of_rounds_is_marked(tmp_path):
         likelihood_ratio_test(tmp_path, tmp_path)
 
 
+def test_a_fit_without_its_likelihood_is_not_compared(plain, tmp_path):
+    (tmp_path / "summary.json").write_text(json.dumps(plain.summary | {"minus_2_log_l": None}))
+    with pytest.raises(bigeval.InputError, match="gives no -2logL") as refusal:
+        likelihood_ratio_test(tmp_path, plain)
+    assert refusal.value.code == "fits-not-comparable"
+
+
 def test_the_likelihood_ratio_test(plain, tmp_path):
     null = fit(small({"y": [s.SEX, s.ANIMAL]}), out=tmp_path / "null", hold={"genetic": 0.1})
     assert not likelihood_ratio_test(plain, null).on_boundary

@@ -10,13 +10,14 @@ import numpy as np
 from bigeval.analyses.base.group import base_animals
 from bigeval.analyses.base.merit import MERIT_COLUMNS, declare_merits, economic_weights, merit_batches
 from bigeval.analyses.study import Study
-from bigeval.analyses.trait_records import inherited_effects
+from bigeval.analyses.trait_records import effect_row, inherited_effects
 from bigeval.inference.needs import Needs
 from bigeval.job.factors import ANIMALS
 from bigeval.mme.design import Effect
 from bigeval.results.result import GeneticBase, Result, Table
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
+from bigeval.summary import BaseRow
 
 
 class Request(NamedTuple):
@@ -47,9 +48,12 @@ def run(study: Study, request: Request) -> Result:
     means = np.zeros(len(effects))
     if chosen is not None:
         means = np.array([study.x[effect.equations].mean(where=chosen) for effect in effects])
-    described = [
-        {"term": effect.term.name, "coefficient": effect.degree, "trait": design.model.traits[effect.trait].name}
-        | {"mean": float(mean) * breeding_value_scale(effect), "weight": weights.get(effect)}
+    described: list[BaseRow] = [
+        {
+            **effect_row(design, effect),
+            "mean": float(mean) * breeding_value_scale(effect),
+            "weight": weights.get(effect),
+        }
         for effect, mean in zip(effects, means, strict=True)
     ]
     return Result(

@@ -1,17 +1,16 @@
 """How closely the functions of Var(b) follow PEVMean: tables 1 and 2 of Holmes, Dodds and Lee (2017)."""
 
-from typing import Any
-
 import numpy as np
 
 from bigeval.analyses.connectedness.means import FUNCTION_2, FUNCTION_3, PEV_MEAN
 from bigeval.analyses.connectedness.measures import Block
 from bigeval.analyses.connectedness.network import Network
+from bigeval.summary import Measures
 
 _RESOLUTION = 1e-9  # of the largest value. Closer values tie, so that rounding cannot rank the zeros
 
 
-def agreement(network: Network, own: np.ndarray) -> dict[str, Any] | None:
+def agreement(network: Network, own: np.ndarray) -> dict[str, int | Measures | dict[str, Measures]] | None:
     """Use only exact elements: sampled ones would agree through the noise that they share."""
     kept = np.flatnonzero((network.panel >= 0) & np.isfinite(own[network.panel]))
     if len(kept) < 3:
@@ -24,7 +23,7 @@ def agreement(network: Network, own: np.ndarray) -> dict[str, Any] | None:
         "function_2": (diagonal[FUNCTION_2], between[FUNCTION_2]),
         "function_3": (diagonal[FUNCTION_3], between[FUNCTION_3]),
     }
-    found: dict[str, Any] = {"groups": len(kept)}
+    found: dict[str, int | Measures | dict[str, Measures]] = {"groups": len(kept)}
     for name, (variances, covariances) in functions.items():
         found[name] = {
             "diagonal": _correlations(variances, diagonal[PEV_MEAN]),
@@ -34,13 +33,12 @@ def agreement(network: Network, own: np.ndarray) -> dict[str, Any] | None:
         Block(variances[a], variances[b], covariances)
         for variances, covariances in (functions["function_1"], (diagonal[PEV_MEAN], between[PEV_MEAN]))
     )
-    return found | {
-        "cr": _correlations(first.correlation, exact.correlation),
-        "ved": _correlations(first.difference, exact.difference),
-    }
+    found["cr"] = _correlations(first.correlation, exact.correlation)
+    found["ved"] = _correlations(first.difference, exact.difference)
+    return found
 
 
-def _correlations(x: np.ndarray, y: np.ndarray) -> dict[str, float | None]:
+def _correlations(x: np.ndarray, y: np.ndarray) -> Measures:
     ranks = _ranks(x), _ranks(y)
     if not all(np.ptp(ranked) for ranked in ranks):
         return {"pearson": None, "spearman": None}

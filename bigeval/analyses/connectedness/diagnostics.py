@@ -23,6 +23,7 @@ from bigeval.mme.equations import Equations
 from bigeval.mme.fitted import fitted
 from bigeval.mme.problem import Problem
 from bigeval.mme.scales import Scales
+from bigeval.summary import ConnectednessRow
 
 
 class Diagnostics:
@@ -57,7 +58,7 @@ class Diagnostics:
         for effect in self._effects:
             self._dropped[effect.equations] = True
 
-    def finish(self) -> dict[str, float | None]:
+    def finish(self) -> ConnectednessRow:
         problem, basis = self._study.problem, self._basis
         problem = replace(problem, constraint=replace(problem.constraint, references=self._dropped))
         into, task = Rows(np.empty((basis.shape[0],) * 2)), partial(_information_block, self._effects, basis)

@@ -1,7 +1,5 @@
 """Runs [connectedness] for every trait, and gathers its tables, summary and findings."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,7 +22,7 @@ from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.findings import Findings
 from bigeval.inference.choice import choose_engine
 from bigeval.results.result import Result, Table
-from bigeval.summary import ConnectednessSummary
+from bigeval.summary import ConnectednessRow, ConnectednessSummary
 
 
 def run(study: Study, request: list[Groups]) -> Result:
@@ -75,7 +73,7 @@ def run(study: Study, request: list[Groups]) -> Result:
 
 def _evaluate(
     study: Study, columns: ExactColumns, method: Method, grouping: Grouping, draws: np.ndarray, pairs: PairTable
-) -> tuple[pa.Table, dict[str, Any]]:
+) -> tuple[pa.Table, ConnectednessRow]:
     settings, reference = settings_of(study), np.ones(len(grouping), bool)
     if settings.reference:
         reference = to_mask(pc.is_in(grouping.labels, string_array(settings.reference)))

@@ -1,7 +1,5 @@
 """What [connectedness] tells its user."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +11,7 @@ from bigeval.analyses.connectedness.plan import Method
 from bigeval.analyses.study import Study
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings, note
+from bigeval.summary import ConnectednessRow
 
 
 def comparable(study: Study, groupings: list[Grouping], found: Findings) -> list[Grouping]:
@@ -92,7 +91,7 @@ def describe_plan(study: Study, plan: Method, earlier: EarlierRun | None, found:
         )
 
 
-def describe_result(study: Study, grouping: Grouping, table: pa.Table, result: dict[str, Any]) -> Findings:
+def describe_result(study: Study, grouping: Grouping, table: pa.Table, result: ConnectednessRow) -> Findings:
     name, threshold = grouping.name, settings_of(study).threshold
     counts = f"{counted(result['groups'], 'group')} in {counted(result['clusters'], 'cluster')}"
     found = Findings([note("connectedness", f"{name}: {counts}, linked at a flock correlation of {threshold:g}.")])

@@ -1,12 +1,22 @@
 """What cross-validation and partitions measured, as columns. Accuracy is the correlation with records over h."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from bigeval.analyses.index.validation import Curve, Trial, mean_and_error
+from bigeval.summary import Mean, finite
 
 Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Assessment:
+    accuracy: dict[str, Mean]  # by method
+    gain: Mean  # of the method in use over GBLUP, paired by partition
+    curve: Columns
+    partitions: Columns
+    predictions: Columns
 
 
 def curve_columns(curve: Curve, h2: float) -> Columns:
@@ -21,7 +31,7 @@ def curve_columns(curve: Curve, h2: float) -> Columns:
     }
 
 
-def partition_columns(trials: list[Trial], h2: float) -> Columns:
+def assess(trials: list[Trial], h2: float, in_use: str) -> Assessment:
     """As in the paper, every partition is divided by one h, that of all records. It enters no fit."""
     rows = [
         (trial.partition, method, curve.lambdas[at], trial.h2, curve.active[0, at], curve.correlation[0, at])
@@ -30,27 +40,20 @@ def partition_columns(trials: list[Trial], h2: float) -> Columns:
         for method, at in trial.chosen.items()
     ]
     names = ("partition", "method", "lambda", "h2", "active", "correlation")
-    columns = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
-    return columns | {"accuracy": columns["correlation"] / np.sqrt(h2)}
-
-
-def prediction_columns(trials: list[Trial]) -> Columns:
-    return {
+    partitions = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    partitions["accuracy"] = partitions["correlation"] / np.sqrt(h2)
+    by_method = {name: partitions["accuracy"][partitions["method"] == name] for name in partitions["method"].tolist()}
+    predictions = {
         "partition": np.concatenate([np.full(len(trial.animals), trial.partition) for trial in trials]),
         "animal": np.concatenate([trial.animals for trial in trials]),
         "index": np.concatenate([trial.index for trial in trials]),
         "gblup": np.concatenate([trial.gblup for trial in trials]),
     }
+    accuracy = {name: _mean(values) for name, values in by_method.items()}
+    curve = curve_columns(Curve.stack([trial.curve for trial in trials]), h2)
+    return Assessment(accuracy, _mean(by_method[in_use] - by_method["gblup"]), curve, partitions, predictions)
 
 
-def summarise(trials: list[Trial], h2: float, method: str) -> dict[str, Any]:
-    """Return the mean accuracy of each method, and the gain of `method` over GBLUP, paired by partition."""
-    columns = partition_columns(trials, h2)
-    by_method = {name: columns["accuracy"][columns["method"] == name] for name in columns["method"].tolist()}
-
-    def described(values: np.ndarray) -> dict[str, float | None]:
-        both = zip(("mean", "se"), mean_and_error(values), strict=True)
-        return {name: float(value) if np.isfinite(value) else None for name, value in both}
-
-    accuracy = {name: described(values) for name, values in by_method.items()}
-    return {"accuracy": accuracy, "gain": described(by_method[method] - by_method["gblup"])}
+def _mean(values: np.ndarray) -> Mean:
+    mean, error = map(float, mean_and_error(values))
+    return {"mean": finite(mean), "se": finite(error)}

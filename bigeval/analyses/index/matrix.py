@@ -14,13 +14,13 @@ import threadpoolctl
 from numpy.typing import ArrayLike
 
 from bigeval.analyses.index import accuracy, arguments, lars
-from bigeval.analyses.index.accuracy import Columns
+from bigeval.analyses.index.accuracy import Assessment, Columns
 from bigeval.analyses.index.batching import declare_task, plan_batching
 from bigeval.analyses.index.heritability import estimate_heritability
 from bigeval.analyses.index.kinship import ComputedKinship, Kinship, StoredKinship
 from bigeval.analyses.index.paths import TOLERANCE, Batch, Paths, Penalty, Solver, Workspace, lambda_grid, solve_batch
 from bigeval.analyses.index.training import GENETIC, Fit, Incidence, Residuals, Target, Training
-from bigeval.analyses.index.validation import CRITERIA, Curve, Folding, cross_validate, run_partitions, training_parts
+from bigeval.analyses.index.validation import CRITERIA, Folding, cross_validate, run_partitions, training_parts
 from bigeval.errors import InputError, counted
 from bigeval.job.sections import Index
 from bigeval.runtime.memory import default_budget, parse_size, size_text
@@ -58,15 +58,6 @@ class Path:
 class Validation:
     lambda_: float
     curve: Columns
-
-
-@dataclass(frozen=True)
-class Assessment:
-    accuracy: dict[str, dict[str, float | None]]
-    gain: dict[str, float | None]
-    curve: Columns
-    partitions: Columns
-    predictions: Columns
 
 
 class SparseIndex:
@@ -205,13 +196,7 @@ class SparseIndex:
         with self._solver() as solver:
             fits = map(self._fit, training_parts(training, [0], *shape))
             trials = run_partitions(solver, training, self._whole, fits, penalties, folding)[0]
-        share = self._share()
-        return Assessment(
-            **accuracy.summarise(trials, share, criterion),
-            curve=accuracy.curve_columns(Curve.stack([trial.curve for trial in trials]), share),
-            partitions=accuracy.partition_columns(trials, share),
-            predictions=accuracy.prediction_columns(trials),
-        )
+        return accuracy.assess(trials, self._share(), criterion)
 
     def _open(self, matrix: Any) -> Workspace:
         lines, count = self._lines, len(self._lines)

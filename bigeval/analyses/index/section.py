@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import threadpoolctl
@@ -24,7 +23,7 @@ from bigeval.analyses.index.refit import refit
 from bigeval.analyses.index.request import Request, read_request
 from bigeval.analyses.index.tables import Tables
 from bigeval.analyses.index.training import Fit
-from bigeval.analyses.index.validation import Curve, Folding, cross_validate, run_partitions, training_parts
+from bigeval.analyses.index.validation import Folding, cross_validate, run_partitions, training_parts
 from bigeval.analyses.reml.estimate import declare_fit
 from bigeval.analyses.study import Study
 from bigeval.data.memory import declare_batches
@@ -35,7 +34,7 @@ from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
 from bigeval.runtime.resources import Tasks
-from bigeval.summary import IndexSummary
+from bigeval.summary import IndexRow, IndexSummary, Mean
 
 _MANY_RECORDS = 50_000
 
@@ -88,7 +87,7 @@ class _Stage:
         )
         self._names = [trait.name for trait in problem.design.model.traits]
         self._h2 = {trait: self._training.heritability(problem.variances, trait) for trait in request.effects}
-        self._summary: dict[int, dict[str, Any]] = {trait: {"h2": h2} for trait, h2 in self._h2.items()}
+        self._summary: dict[int, IndexRow] = {trait: {"h2": h2} for trait, h2 in self._h2.items()}
         self._tables, self._found, self._converged = Tables(study), Findings(), True
 
     def run(self) -> Result:
@@ -146,14 +145,14 @@ class _Stage:
         method = choice.criterion if isinstance(choice, Folding) else "given"
         by_trait = run_partitions(solver, self._training, self._whole, fits, self._penalties(grid), choice)
         for trait, trials in by_trait.items():
-            h2, predictions = self._h2[trait], accuracy.prediction_columns(trials)
+            found = accuracy.assess(trials, self._h2[trait], method)
             for name in ("index", "gblup"):
-                predictions[name] *= breeding_value_scale(self._request.effects[trait])
-            self._add_curve(trait, "test", Curve.stack([trial.curve for trial in trials]))
-            self._tables.add("index_partitions", {"trait": trait, **accuracy.partition_columns(trials, h2)})
-            self._tables.add("index_predictions", {"trait": trait, **predictions})
-            self._summary[trait] |= (summary := accuracy.summarise(trials, h2, method))
-            ours, theirs, gain = map(_shown, (*(summary["accuracy"][m] for m in (method, "gblup")), summary["gain"]))
+                found.predictions[name] *= breeding_value_scale(self._request.effects[trait])
+            self._tables.add("index_accuracy", {"trait": trait, "source": "test", **found.curve})
+            self._tables.add("index_partitions", {"trait": trait, **found.partitions})
+            self._tables.add("index_predictions", {"trait": trait, **found.predictions})
+            self._summary[trait] |= {"accuracy": found.accuracy, "gain": found.gain}
+            ours, theirs, gain = map(_shown, (found.accuracy[method], found.accuracy["gblup"], found.gain))
             self._found.note(
                 "index",
                 f"Accuracy for {self._names[trait]} over {counted(len(trials), 'partition')}: "
@@ -165,7 +164,8 @@ class _Stage:
         if not isinstance(choice, Folding):
             return dict.fromkeys(self._request.effects, choice)
         for trait, curve in cross_validate(solver, self._training, self._whole, self._penalties(grid), choice).items():
-            self._add_curve(trait, "cv", curve)
+            columns = accuracy.curve_columns(curve, self._h2[trait])
+            self._tables.add("index_accuracy", {"trait": trait, "source": "cv", **columns})
             chosen[trait] = float(grid[best := curve.choose(choice.criterion)])
             if best == len(grid) - 1:
                 self._found.warn(
@@ -180,10 +180,6 @@ class _Stage:
                     "index does. Check the heritability and the animals' IDs, or give lambda.",
                 )
         return chosen
-
-    def _add_curve(self, trait: int, source: str, curve: Curve) -> None:
-        columns = accuracy.curve_columns(curve, self._h2[trait])
-        self._tables.add("index_accuracy", {"trait": trait, "source": source, **columns})
 
     def _predict(self, solver: Solver, trait: int, lambdas: np.ndarray) -> None:
         """Follow each candidate's path to the last of `lambdas`, which is the one in use."""
@@ -236,6 +232,6 @@ class _Stage:
         self._tables.add("index_components", {"animal": animals, "pc1": first, "pc2": second, **roles})
 
 
-def _shown(estimate: dict[str, float | None]) -> str:
+def _shown(estimate: Mean) -> str:
     mean, error = estimate["mean"], estimate["se"]
     return "not known" if mean is None else f"{mean:.3f}" + ("" if error is None else f" (SE {error:.3f})")

@@ -21,6 +21,12 @@ class RatioTest(NamedTuple):
     mc_se: float  # of the statistic; 0 when both fits are exact
 
 
+class _Fit(NamedTuple):
+    reml: RemlSummary
+    minus_2_log_l: float
+    effects: set[str]  # the random ones, whichever matrix they stand in
+
+
 def likelihood_ratio_test(one: Any, other: Any) -> RatioTest:
     """Test the smaller of two nested [reml] fits against the larger. Each is a results folder or a `Results`.
 
@@ -29,65 +35,48 @@ def likelihood_ratio_test(one: Any, other: Any) -> RatioTest:
     """
     from scipy.special import chdtrc
 
-    small, large = sorted(map(_summary, (one, other)), key=lambda summary: summary["reml"]["estimated"])
-    if any(small["reml"][key] != large["reml"][key] for key in ("data_key", "degrees_of_freedom")):
-        raise InputError(
+    small, large = sorted(map(_read_fit, (one, other)), key=lambda fit: fit.reml["estimated"])
+    if any(small.reml[key] != large.reml[key] for key in ("data_key", "degrees_of_freedom")):
+        raise _refusal(
             "The two runs differ in their records, traits or fixed effects, so their restricted likelihoods cannot "
-            "be compared. Change only the random terms, [residual] or what is held.",
-            code="fits-not-comparable",
+            "be compared. Change only the random terms, [residual] or what is held."
         )
-    freedom = large["reml"]["estimated"] - small["reml"]["estimated"]
+    freedom = large.reml["estimated"] - small.reml["estimated"]
     if not freedom:
-        raise InputError(
-            "The two models have equally many parameters, so neither is nested. Compare their AIC.",
-            code="fits-not-comparable",
-        )
-    if lacking := sorted(_rows(small) - _rows(large)):
-        raise InputError(
-            f"The larger model lacks {some_of(lacking)}, so they are not nested. Compare their AIC.",
-            code="fits-not-comparable",
-        )
-    statistic = (small["minus_2_log_l"] or 0.0) - (large["minus_2_log_l"] or 0.0)
-    error = _sampling_error(small["reml"], large["reml"])
+        raise _refusal("The two models have equally many parameters, so neither is nested. Compare their AIC.")
+    if lacking := sorted(small.effects - large.effects):
+        raise _refusal(f"The larger model lacks {some_of(lacking)}, so they are not nested. Compare their AIC.")
+    statistic = small.minus_2_log_l - large.minus_2_log_l
+    error = _sampling_error(small.reml, large.reml)
     if statistic < -0.01 - 4 * error:
-        raise InputError(
-            f"The larger model fits worse, by {-statistic:.4g}, so they are not nested. Compare their AIC.",
-            code="fits-not-comparable",
-        )
+        raise _refusal(f"The larger model fits worse, by {-statistic:.4g}, so they are not nested. Compare their AIC.")
     statistic = max(statistic, 0.0)
-    on_boundary = len(_rows(large) - _rows(small)) == 1
+    on_boundary = len(large.effects - small.effects) == 1
     p_value = chdtrc(freedom, statistic)
     if on_boundary:
         p_value = (p_value + (chdtrc(freedom - 1, statistic) if freedom > 1 else statistic == 0)) / 2
     return RatioTest(statistic, freedom, float(p_value), on_boundary, error)
 
 
-def _summary(results: Any) -> Summary:
+def _refusal(problem: str) -> InputError:
+    return InputError(problem, code="fits-not-comparable")
+
+
+def _read_fit(results: Any) -> _Fit:
     is_folder = isinstance(results, str | os.PathLike)
-    summary = read_summary(Path(results)) if is_folder else getattr(results, "summary", None)
+    summary: Summary | None = read_summary(Path(results)) if is_folder else getattr(results, "summary", None)
     name = os.fspath(results) if is_folder else "One of the results"
     if not summary or not summary.get("reml"):
-        raise InputError(
-            f"{name} holds no REML fit. Give the results of a job with a [reml] section.", code="fits-not-comparable"
-        )
+        raise _refusal(f"{name} holds no REML fit. Give the results of a job with a [reml] section.")
     if summary["psi"]:
-        raise InputError(
-            f"{name} is a penalized fit, for which the test does not hold. Run it without the penalty.",
-            code="fits-not-comparable",
-        )
+        raise _refusal(f"{name} is a penalized fit, for which the test does not hold. Run it without the penalty.")
     if not summary["reml"]["converged"] or (summary["reml"]["parameters"] and not summary["reml"]["rounds"]):
-        raise InputError(
-            f"{name} did not converge, so its likelihood is no maximum. Raise [reml] max_rounds.",
-            code="fits-not-comparable",
-        )
-    return summary
-
-
-def _rows(summary: Summary) -> set[str]:
-    """Name the random effects, whichever matrix they stand in."""
+        raise _refusal(f"{name} did not converge, so its likelihood is no maximum. Raise [reml] max_rounds.")
+    if (value := summary.get("minus_2_log_l")) is None:
+        raise _refusal(f"{name} gives no -2logL in its summary. Run its job again.")
     labels = summary["variance_labels"]
-    kept = [name for name in labels if name != SLOPES and not is_residual(name)]
-    return {label for name in kept for label in labels[name]}
+    kept = [matrix for matrix in labels if matrix != SLOPES and not is_residual(matrix)]
+    return _Fit(summary["reml"], value, {label for matrix in kept for label in labels[matrix]})
 
 
 def _sampling_error(small: RemlSummary, large: RemlSummary) -> float:

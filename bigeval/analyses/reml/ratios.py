@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from bigeval.analyses.reml.uncertainty import Uncertainty
 from bigeval.job.model import MatrixRow, Model
 from bigeval.job.variances import Variances
 from bigeval.mme.scales import Scales
+from bigeval.summary import Estimate, FunctionRow, RatioRow
 
 _DRAWS = 20_000
 
@@ -26,21 +27,26 @@ class Functions:
         self._steps = COMPLEX_STEP * parameters.units(theta)
         self._nudged = parameters.unpack(theta + 1j * np.diag(self._steps))
 
-    def by_delta_method(self, formula: Formula) -> dict[str, float | None]:
+    def _by_delta_method(self, formula: Formula) -> Estimate:
         with np.errstate(all="ignore"):
             estimate, slopes = float(formula(self._variances)), formula(self._nudged).imag / self._steps
         if not np.isfinite(estimate):
             return {"estimate": None, "se": None}
-        sampled = {"mc_se": self._uncertainty.error(slopes, sampling=True)} if self._uncertainty.sampling.any() else {}
-        return {"estimate": estimate, "se": self._uncertainty.error(slopes), **sampled}
+        found: Estimate = {"estimate": estimate, "se": self._uncertainty.error(slopes)}
+        if self._uncertainty.sampling.any():
+            found["mc_se"] = self._uncertainty.error(slopes, sampling=True)
+        return found
 
-    def by_sampling(self, formula: Formula) -> dict[str, float | None]:
-        """Follow Meyer and Houle (2013). Draws at which the function has no value are counted and left out."""
+    def function(self, name: str, text: str, formula: Formula) -> FunctionRow:
+        """The sampling follows Meyer and Houle (2013). Draws at which the function has no value are left out."""
         with np.errstate(all="ignore"):
             values = np.broadcast_to(formula(self._draws), _DRAWS)
-        values = values[np.isfinite(values)]
-        known = len(values) > 1 and self.by_delta_method(formula)["se"] is not None
+        values, estimate = values[np.isfinite(values)], self._by_delta_method(formula)
+        known = len(values) > 1 and estimate["se"] is not None
         return {
+            "name": name,
+            "formula": text,
+            **estimate,
             "sample_mean": float(values.mean()) if known else None,
             "sample_sd": float(values.std(ddof=1)) if known else None,
             "samples": len(values),
@@ -53,18 +59,13 @@ class Functions:
         normal = np.random.default_rng(self._seed).normal(size=(_DRAWS, len(scale)))
         return self._parameters.unpack(self._theta + normal * np.sqrt(roots.clip(0)) @ vectors.T / scale)
 
-    def ratios(self, model: Model) -> list[dict[str, Any]]:
+    def ratios(self, model: Model) -> list[RatioRow]:
         """A correlation has no meaning where a variance has vanished, or where two traits never meet."""
         scales = {matrix.name: matrix.scale for matrix in self._parameters.matrices}
-        found = [
-            {
-                "kind": kind,
-                "matrix": matrix,
-                "labels": labels,
-                **self.by_delta_method(partial(_among_records, scales, formula)),
-            }
-            for kind, matrix, labels, formula in (() if model.traits[0].residual_terms else _phenotypic_ratios(model))
-        ]
+        found: list[RatioRow] = []
+        for kind, name, labels, formula in () if model.traits[0].residual_terms else _phenotypic_ratios(model):
+            values = self._by_delta_method(partial(_among_records, scales, formula))
+            found.append({"kind": kind, "matrix": name, "labels": labels, **values})
         spreads = self._parameters.spreads(self._theta)
         for matrix in self._parameters.matrices:
             alive = (
@@ -72,8 +73,8 @@ class Functions:
             )
             for i, j in itertools.combinations(range(len(matrix.labels)), 2):
                 if matrix.held[i, j] != 0:
-                    values = self.by_delta_method(partial(_correlation, matrix.name, i, j))
-                    values = values if alive[i] and alive[j] else dict.fromkeys(values)
+                    values = self._by_delta_method(partial(_correlation, matrix.name, i, j))
+                    values = values if alive[i] and alive[j] else cast(Estimate, dict.fromkeys(values))
                     labels = [matrix.labels[i], matrix.labels[j]]
                     found.append({"kind": "correlation", "matrix": matrix.name, "labels": labels, **values})
         return found

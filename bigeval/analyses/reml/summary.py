@@ -1,14 +1,12 @@
 """What a fit adds to summary.json."""
 
-from typing import Any
-
 import numpy as np
 
 from bigeval.analyses.reml.cross_validation import Curve
 from bigeval.analyses.reml.estimate import Route
 from bigeval.analyses.reml.formulas import Formula
 from bigeval.analyses.reml.likelihood import mean_and_error
-from bigeval.analyses.reml.optimiser import Fit, Optimiser, all_bounds
+from bigeval.analyses.reml.optimiser import Fit, Optimiser, Round, all_bounds
 from bigeval.analyses.reml.parameters import Parameters
 from bigeval.analyses.reml.path import Path
 from bigeval.analyses.reml.ratios import Functions
@@ -17,7 +15,7 @@ from bigeval.analyses.study import Study
 from bigeval.data.store.store import content_key
 from bigeval.job.sections import Reml
 from bigeval.job.variances import is_residual
-from bigeval.summary import RemlSummary, Summary
+from bigeval.summary import Canonical, Errors, Matrices, PathRow, PenaltySummary, RemlSummary, RoundRow, Summary
 
 _FEWEST_VALUES = 16
 
@@ -49,30 +47,12 @@ def of_fit(
         "data_key": _data_key(study),
         "parameters": [{"matrix": name, "row": i + 1, "column": j + 1} for name, i, j in parameters.elements],
         "inverse_ai": (slopes @ uncertainty.covariance @ slopes.T).tolist() if len(fit.theta) else [],
-        "history": [
-            {
-                "round": number,
-                "step": each.kind,
-                "minus_2_log_l": each.value,
-                "convergence": each.convergence,
-                **({} if route.is_exact else {"samples": each.samples}),
-                "variances": _matrices(parameters, each.theta),
-            }
-            for number, each in enumerate(fit.history, start=1)
-        ],
+        "history": [_round(route, number, each) for number, each in enumerate(fit.history, start=1)],
         "boundary": list(uncertainty.boundary),
         "boundary_rows": _boundary_rows(parameters, uncertainty),
         "confounded": [[parameters.label(at) for at in each] for each in uncertainty.blind.sets],
         "ratios": functions.ratios(study.problem.design.model),
-        "functions": [
-            {
-                "name": name,
-                "formula": section.functions[name],
-                **functions.by_delta_method(formula),
-                **functions.by_sampling(formula),
-            }
-            for name, formula in formulas.items()
-        ],
+        "functions": [functions.function(name, section.functions[name], each) for name, each in formulas.items()],
     }
     if not route.is_exact:
         reml |= {
@@ -90,10 +70,21 @@ def of_fit(
     }
 
 
+def _round(route: Route, number: int, step: Round) -> RoundRow:
+    row: RoundRow = {
+        "round": number,
+        "step": step.kind,
+        "minus_2_log_l": step.value,
+        "convergence": step.convergence,
+        "variances": _matrices(route.parameters, step.theta),
+    }
+    return row if route.is_exact else {**row, "samples": step.samples}
+
+
 def of_penalty(
     parameters: Parameters, path: Path, psi: float, shown: list[float], curve: Curve | None
-) -> dict[str, Any]:
-    def heritabilities(fit: Fit) -> dict[str, Any]:
+) -> PenaltySummary:
+    def heritabilities(fit: Fit) -> Canonical:
         assert fit.penalty
         uncertainty = _assess(parameters, fit)
         return {
@@ -101,7 +92,7 @@ def of_penalty(
             "canonical_se": [uncertainty.error(slopes) for slopes in fit.penalty.heritability_slopes(fit.theta).T],
         }
 
-    steps = [
+    steps: list[PathRow] = [
         {
             "psi": each,
             **heritabilities(path.at(each)),
@@ -111,7 +102,7 @@ def of_penalty(
         for each in shown
     ]
     plain, (fall, fall_error) = path.at(0.0), path.fall(psi)
-    losses = [mean_and_error(column) for column in curve.losses.T] if curve else []
+    losses = zip(curve.psis, map(mean_and_error, curve.losses.T), strict=True) if curve else ()
     return {
         "unpenalized": {
             "variances": _matrices(parameters, plain.theta),
@@ -124,11 +115,7 @@ def of_penalty(
         "log_l_given_up": fall / 2,
         "log_l_given_up_mc_se": fall_error / 2,
         "path": steps,
-        "cross_validation": curve
-        and [
-            {"psi": each, "minus_2_log_l": mean, "se": error}
-            for each, (mean, error) in zip(curve.psis, losses, strict=True)
-        ],
+        "cross_validation": [{"psi": each, "minus_2_log_l": mean, "se": se} for each, (mean, se) in losses] or None,
     }
 
 
@@ -136,11 +123,11 @@ def _assess(parameters: Parameters, fit: Fit) -> Uncertainty:
     return assess(parameters, all_bounds(parameters, fit.penalty), fit.theta, fit.last, fit.penalty)
 
 
-def _matrices(parameters: Parameters, theta: np.ndarray) -> dict[str, list]:
+def _matrices(parameters: Parameters, theta: np.ndarray) -> Matrices:
     return {name: matrix.tolist() for name, matrix in parameters.unpack(theta).items()}
 
 
-def _errors(parameters: Parameters, fit: Fit, uncertainty: Uncertainty, *, sampling: bool = False) -> dict[str, list]:
+def _errors(parameters: Parameters, fit: Fit, uncertainty: Uncertainty, *, sampling: bool = False) -> Errors:
     return {
         name: [[uncertainty.error(slopes, sampling=sampling) for slopes in row] for row in stack.transpose(1, 2, 0)]
         for name, stack in parameters.jacobian(fit.theta).items()

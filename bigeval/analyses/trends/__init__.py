@@ -4,7 +4,6 @@ Start with `run` below. means.py has each trend as a linear function of the solu
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,7 +24,7 @@ from bigeval.mme.design import Effect
 from bigeval.relationship.pedigree import read_inbreeding
 from bigeval.results.result import Result, Table
 from bigeval.runtime.memory_plan import Array
-from bigeval.summary import TrendsSummary
+from bigeval.summary import TrendsRow, TrendsSummary
 
 _MEANS = ("phenotypic", "genetic", "maternal", "environmental", "other_random", "inbreeding")
 _WITH_ERRORS = ("genetic", "maternal", "environmental", "year_effect")
@@ -66,7 +65,7 @@ def run(study: Study, request: Years) -> Result:
     if with_errors:
         problem = choose_engine(study.runner, problem, 3 * len(years) * len(problem.design.means))
     batches, found = [], Findings()
-    described: dict[str, Any] = {}
+    described: dict[str, TrendsRow] = {}
     for index, trait in enumerate(study.problem.design.model.traits):
         inbreeding = read_inbreeding(dataset) if dataset.pedigree else None
         yearly = sum_by_year(study, years, index, column, inbreeding)

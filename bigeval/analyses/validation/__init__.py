@@ -7,12 +7,11 @@ errors for the bias and, given p, for the dispersion.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bigeval.analyses.study import Study
-from bigeval.analyses.trait_records import inherited_effects
+from bigeval.analyses.trait_records import effect_row, inherited_effects
 from bigeval.analyses.validation.prediction import prediction_slope
 from bigeval.analyses.validation.young import FEWEST_YOUNG, Split, split_records
 from bigeval.errors import counted
@@ -24,7 +23,7 @@ from bigeval.mme.problem import Problem
 from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
-from bigeval.summary import ValidationSummary
+from bigeval.summary import ValidationRow, ValidationSummary, finite
 
 # A departure is reported if it is beyond chance, and also large enough to matter.
 _STANDARD_ERRORS, _MATERIAL = 3.0, 0.05
@@ -138,7 +137,7 @@ def _name(study: Study, effect: Effect) -> str:
 
 def _statistics(
     study: Study, compared: _Comparison, bias_se: float, dispersion_se: float, found: Findings
-) -> dict[str, Any]:
+) -> ValidationRow:
     model, effect = study.problem.design.model, inherited_effects(study.problem.design)[compared.column]
     early, whole = compared.early, _on_base(study.x[effect.equations], compared.young, compared.base)
     matrix = effect.term.matrix or ""
@@ -168,14 +167,16 @@ def _statistics(
             f"{_name(study, effect)}: the validation finds {'; '.join(doubts)}. "
             "Check the variances, and look for an effect that the model lacks.",
         )
-    numbers = {"bias": scale * bias, "bias_se": scale * bias_se, "genetic_sd": scale * sd}
-    numbers |= {"dispersion": dispersion, "dispersion_se": dispersion_se, "accuracy_ratio": ratio}
-    numbers |= {"prediction_slope": slope, "prediction_slope_se": slope_se}
     return {
-        "term": effect.term.name,
-        "coefficient": effect.degree,
-        "trait": model.traits[effect.trait].name,
+        **effect_row(study.problem.design, effect),
         "animals": len(early),
-        **{name: float(value) if math.isfinite(value) else None for name, value in numbers.items()},
+        "bias": finite(scale * bias),
+        "bias_se": finite(scale * bias_se),
+        "genetic_sd": finite(scale * sd),
+        "dispersion": finite(dispersion),
+        "dispersion_se": finite(dispersion_se),
+        "accuracy_ratio": finite(ratio),
+        "prediction_slope": finite(slope),
+        "prediction_slope_se": finite(slope_se),
         "doubtful": bool(doubts),
     }
