@@ -1,32 +1,43 @@
-"""A column of the records or of the pedigree, as codes and their labels."""
+"""A column of the records or of the pedigree, as codes and their labels, and the codes of named animals."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
+import pyarrow.compute as pc
 
 from bigeval.analyses.study import Study
 from bigeval.data import tables
 from bigeval.data.ingest.birth_order import report_birth_order
 from bigeval.data.ingest.sources import Input
 from bigeval.data.store.labels import UNKNOWN, LabelCoder
-from bigeval.data.tables.arrays import from_numpy
+from bigeval.data.tables.arrays import from_numpy, string_array, to_mask
 from bigeval.data.tables.dates import BadDate
 from bigeval.data.tables.header import fold
 from bigeval.findings import Findings
 from bigeval.job.factors import ANIMALS, Factor
 
 
+def find_animals(study: Study, names: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Return a flag for each animal, and the names that none has."""
+    wanted, flags, found = string_array(names), [], set()
+    for labels in study.problem.dataset.label_batches(ANIMALS):
+        listed = pc.is_in(labels, value_set=wanted)
+        flags.append(to_mask(listed))
+        found.update(labels.filter(listed).to_pylist())
+    return np.concatenate(flags), [name for name in dict.fromkeys(names) if name not in found]
+
+
 def record_column(study: Study, column: str) -> tuple[Factor, list[str]]:
-    factor = study.problem.design.model.factor((column,))
+    factor = study.design.model.factor((column,))
     return factor, study.problem.dataset.labels(factor.level_set).to_pylist()
 
 
-def pedigree_column(study: Study, column: str, keys: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+def pedigree_column(study: Study, column: str, key: str) -> tuple[np.ndarray, list[str]]:
     """Return each animal's code, UNKNOWN if it has no value. The store keeps only parents, so the file is read."""
     dataset, settings = study.problem.dataset, study.job.settings.pedigree
     if dataset.pedigree is None:
-        raise study.job.origin.fault(keys, "this names a column of the pedigree, and the job uses none. Remove it.")
+        raise study.fault(key, "this names a column of the pedigree, and the job uses none. Remove it.")
     source = Input.of(study.job, "pedigree")
     table, (animal, *_) = tables.open_pedigree(
         source.source,
@@ -49,7 +60,7 @@ def pedigree_column(study: Study, column: str, keys: Sequence[str]) -> tuple[np.
         for at in np.flatnonzero(codes[rows] != coded)[:1]:
             place = table.locate([batch.first_row + known[at]])[0]
             problem = f"{place}: another row gives '{batch.text[animal][known[at]]}' another {column}. Keep one."
-            raise study.job.origin.fault(keys, problem)
+            raise study.fault(key, problem)
     return codes, values.labels().to_pylist()
 
 
@@ -67,8 +78,8 @@ def check_birth_order(study: Study, column: str, codes: np.ndarray, labels: list
 
 
 @contextlib.contextmanager
-def reading_dates(study: Study, column: str, keys: Sequence[str]) -> Iterator[None]:
+def reading_dates(study: Study, column: str, key: str) -> Iterator[None]:
     try:
         yield
     except BadDate as error:
-        raise study.job.origin.fault(keys, f"the column '{column}' {error}", code="dates-unreadable") from None
+        raise study.fault(key, f"the column '{column}' {error}", code="dates-unreadable") from None

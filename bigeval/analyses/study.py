@@ -9,11 +9,13 @@ import numpy as np
 
 from bigeval.data.store.dataset import Dataset
 from bigeval.data.store.store import Store
+from bigeval.errors import InputError
 from bigeval.findings import Findings
 from bigeval.inference.checkpoint import Checkpoint
 from bigeval.inference.runner import Runner
 from bigeval.job.job import Job
 from bigeval.job.variances import Variances
+from bigeval.mme.design import Block, Design
 from bigeval.mme.equations import Equations
 from bigeval.mme.estimability import Estimability
 from bigeval.mme.fingerprint import fingerprint, of_analysis
@@ -42,6 +44,20 @@ class Study:
     x: np.ndarray = field(init=False)  # the solutions, with the traits centred
     estimability: Estimability = field(init=False)
 
+    @property
+    def design(self) -> Design:
+        return self.problem.design
+
+    @property
+    def animal_block(self) -> Block:
+        """For an analysis whose check has found a genetic term."""
+        assert self.design.animal_block
+        return self.design.animal_block
+
+    def fault(self, key: str, problem: str, code: str = "job-key") -> InputError:
+        """Return a refusal that points at a key of the job, such as "index.traits"."""
+        return self.job.origin.fault(key.split("."), problem, code)
+
     def equations(self) -> Equations:
         return self.runner.equations(self.problem)
 
@@ -52,7 +68,7 @@ class Study:
     def scales(self) -> Scales:
         """A large given inverse is factored for this."""
         if self.problem.has_only_pedigree:
-            return dict.fromkeys(self.problem.design.model.matrices, 1.0)
+            return dict.fromkeys(self.design.model.matrices, 1.0)
         return relationship_scales(self.problem, self.statistics, self.relationships())
 
     def key(self, analysis: str | None, *more: Any) -> str:

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-TEXT, NUMBER, FLAG = pa.string(), pa.float64(), pa.bool_()
+TEXT, NUMBER, COUNT, FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
 CODED = pa.dictionary(pa.int32(), TEXT)
 _BATCH_ROWS = 1 << 17
 _BLOCK_BYTES = 8 << 20  # twice the longest line of an input file

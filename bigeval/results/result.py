@@ -1,6 +1,8 @@
 """What an analysis returns. `pipeline/publish.py` alone turns it into tables and the summary."""
 
-from collections.abc import Callable, Iterable
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +21,24 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, table: pa.Table) -> "Table":
         return cls(table.schema, table.to_batches())
+
+
+class Spool:
+    """Batches that wait in a temporary file until their table is written."""
+
+    def __init__(self, schema: pa.Schema, scratch: Path) -> None:
+        scratch.mkdir(parents=True, exist_ok=True)
+        self.schema, self._file = schema, tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._sizes: list[int] = []
+
+    def write(self, columns: list[pa.Array]) -> None:
+        self._sizes.append(self._file.write(pa.record_batch(columns, schema=self.schema).serialize()))
+
+    def read(self) -> Iterator[pa.RecordBatch]:
+        self._file.seek(0)
+        for size in self._sizes:
+            yield pa.ipc.read_record_batch(pa.py_buffer(self._file.read(size)), self.schema)
 
 
 class GeneticBase(NamedTuple):

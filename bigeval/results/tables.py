@@ -21,30 +21,14 @@ from bigeval.mme.design import NONE, Design, Effect
 from bigeval.mme.estimability import Estimability
 from bigeval.mme.statistics import Statistics
 from bigeval.relationship.pedigree import read_inbreeding
+from bigeval.results.reader import CODED, FLAG, NUMBER, TEXT
 from bigeval.results.result import Result, Table
 from bigeval.results.summary_file import FORMAT
 
-_TEXT, _NUMBER = pa.string(), pa.float64()
-ANIMAL_COLUMNS = pa.schema(
-    {
-        "animal": _TEXT,
-        "term": _TEXT,
-        "coefficient": pa.int32(),
-        "trait": _TEXT,
-        "ebv": _NUMBER,
-        "inbreeding": _NUMBER,
-    }
-)
-EFFECT_COLUMNS = pa.schema(
-    {
-        "term": _TEXT,
-        "level": _TEXT,
-        "coefficient": pa.int32(),
-        "trait": _TEXT,
-        "estimate": _NUMBER,
-        "estimable": pa.bool_(),
-    }
-)
+_EFFECT = {"coefficient": pa.int32(), "trait": TEXT}
+LEVEL_KEYS = {"term": TEXT, "level": TEXT, **_EFFECT}
+ANIMAL_COLUMNS = pa.schema({"animal": TEXT, "term": TEXT, **_EFFECT, "ebv": NUMBER, "inbreeding": NUMBER})
+EFFECT_COLUMNS = pa.schema({**LEVEL_KEYS, "estimate": NUMBER, "estimable": FLAG})
 _REPETITIVE = ["term", "trait", "coefficient"]
 ONLY_LEVEL = ""  # of the mean, and of a regression that is not nested
 
@@ -61,7 +45,7 @@ class Solved:
 
 def main_tables(solved: Solved) -> dict[str, Table]:
     def extended(schema: pa.Schema, columns: Iterable[str]) -> pa.Schema:
-        return pa.schema([*schema, *(pa.field(name, _NUMBER) for name in columns)])
+        return pa.schema([*schema, *(pa.field(name, NUMBER) for name in columns)])
 
     return {
         "animals": Table(extended(ANIMAL_COLUMNS, solved.result.animal_columns), _animal_batches(solved)),
@@ -73,7 +57,7 @@ def numbers_or_empty(values: np.ndarray) -> pa.Array:
     """Return an array that is null where `values` is NaN."""
     values = np.ascontiguousarray(values, np.float64).ravel()
     valid = pa.py_buffer(np.packbits(~np.isnan(values), bitorder="little"))
-    return pa.Array.from_buffers(_NUMBER, len(values), [valid, pa.py_buffer(values)])
+    return pa.Array.from_buffers(NUMBER, len(values), [valid, pa.py_buffer(values)])
 
 
 def breeding_value_scale(effect: Effect) -> float:
@@ -181,9 +165,8 @@ def write_table(path: Path, schema: pa.Schema, batches: Iterable[pa.RecordBatch]
                     writer.write_batch(_without_formulas(batch.cast(schema)))
             return
         # Repeated text is handed over as codes, and read back as plain text.
-        codes = pa.dictionary(pa.int32(), _TEXT)
-        repeated = [field.name for field in schema if field.name in _REPETITIVE and field.type == _TEXT]
-        coded = pa.schema(field.with_type(codes) if field.name in repeated else field for field in schema)
+        repeated = [field.name for field in schema if field.name in _REPETITIVE and field.type == TEXT]
+        coded = pa.schema(field.with_type(CODED) if field.name in repeated else field for field in schema)
         options = {"use_dictionary": _REPETITIVE, "write_statistics": False, "store_schema": False}
         with pq.ParquetWriter(file, coded, **options) as writer:
             writer.add_key_value_metadata({"bigeval_format": str(FORMAT)})
@@ -195,7 +178,7 @@ def _without_formulas(batch: pa.RecordBatch) -> pa.RecordBatch:
     """Put an apostrophe before text that a spreadsheet would run. A signed number is left alone."""
     formula = r"(?s)^([=@\t\r]|[+-].*[^0-9.])"
     columns = [
-        pc.replace_substring_regex(column, formula, r"'\1", max_replacements=1) if column.type == _TEXT else column
+        pc.replace_substring_regex(column, formula, r"'\1", max_replacements=1) if column.type == TEXT else column
         for column in batch.columns
     ]
     return pa.record_batch(columns, schema=batch.schema)

@@ -26,14 +26,14 @@ class Request(NamedTuple):
 
 
 def check(study: Study) -> Request:
-    settings, fault = study.job.settings.base, study.job.origin.fault
+    settings = study.job.settings.base
     assert settings
-    if not inherited_effects(study.problem.design):
-        raise fault(("base",), "no model has animal(), maternal() or sire(), so there are no breeding values.")
+    if not inherited_effects(study.design):
+        raise study.fault("base", "no model has animal(), maternal() or sire(), so there are no breeding values.")
     if not settings.has_group and not settings.weights:
-        raise fault(("base",), "give the base with where, pedigree_where or animals, or give economic weights.")
+        raise study.fault("base", "give the base with where, pedigree_where or animals, or give economic weights.")
     if settings.date_order and not (settings.where or settings.pedigree_where):
-        raise fault(("base", "date_order"), "this has no effect without where or pedigree_where. Remove it.")
+        raise study.fault("base.date_order", "this has no effect without where or pedigree_where. Remove it.")
     weights = economic_weights(study)
     return Request(base_animals(study, settings) if settings.has_group else None, weights)
 
@@ -44,7 +44,7 @@ def declare(study: Study, request: Request) -> Needs:
 
 
 def run(study: Study, request: Request) -> Result:
-    design, (chosen, weights), effects = study.problem.design, request, inherited_effects(study.problem.design)
+    design, (chosen, weights), effects = study.design, request, inherited_effects(study.design)
     means = np.zeros(len(effects))
     if chosen is not None:
         means = np.array([study.x[effect.equations].mean(where=chosen) for effect in effects])

@@ -3,12 +3,10 @@
 import re
 
 import numpy as np
-import pyarrow.compute as pc
 
-from bigeval.analyses.coded_columns import pedigree_column, record_column
+from bigeval.analyses.coded_columns import find_animals, pedigree_column, record_column
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import own_effect, trait_records
-from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.data.tables.dates import BadDate, Dates
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
@@ -21,37 +19,28 @@ def base_animals(study: Study, settings: Base) -> np.ndarray:
     """Return a flag for each animal."""
     chosen, found = np.ones(study.problem.dataset.level_count(ANIMALS), bool), Findings()
     if settings.animals is not None:
-        chosen &= _named(study, settings.animals)
+        chosen, lacking = find_animals(study, settings.animals)
+        if lacking:
+            problem = f"the evaluation has no animal {some_of(sorted(lacking))}. Give IDs as the files have them."
+            raise study.fault("base.animals", problem)
     if settings.where:
         chosen &= _with_records(study, settings, found)
     for column, values in settings.pedigree_where.items():
-        keys = ("base", "pedigree_where")
-        codes, labels = pedigree_column(study, column, keys)
-        chosen &= np.isin(codes, _matching(study, keys, column, labels, values, found))
+        key = "base.pedigree_where"
+        codes, labels = pedigree_column(study, column, key)
+        chosen &= np.isin(codes, _matching(study, key, column, labels, values, found))
     if not chosen.any():
-        raise study.job.origin.fault(("base",), "no animal meets all of these conditions. Widen them.")
+        raise study.fault("base", "no animal meets all of these conditions. Widen them.")
     found.note("base", f"Base: {counted(int(chosen.sum()), 'animal')}.")
     study.found.publish(found)
     return chosen
-
-
-def _named(study: Study, names: list[str]) -> np.ndarray:
-    wanted, flags, lacking = string_array(names), [], set(names)
-    for labels in study.problem.dataset.label_batches(ANIMALS):
-        listed = pc.is_in(labels, value_set=wanted)
-        flags.append(to_mask(listed))
-        lacking -= set(labels.filter(listed).to_pylist())
-    if lacking:
-        problem = f"the evaluation has no animal {some_of(sorted(lacking))}. Give IDs as the files have them."
-        raise study.job.origin.fault(("base", "animals"), problem)
-    return np.concatenate(flags)
 
 
 def _with_records(study: Study, settings: Base, found: Findings) -> np.ndarray:
     problem, conditions = study.problem, []
     for column, values in settings.where.items():
         factor, labels = record_column(study, column)
-        conditions.append((factor, _matching(study, ("base", "where"), column, labels, values, found)))
+        conditions.append((factor, _matching(study, "base.where", column, labels, values, found)))
     chosen = np.zeros(problem.dataset.level_count(ANIMALS), bool)
     effects = [effect for trait in range(len(problem.design.means)) if (effect := own_effect(problem.design, trait))]
     direct = [effect for effect in effects if effect.term.kind == "animal"]
@@ -63,9 +52,7 @@ def _with_records(study: Study, settings: Base, found: Findings) -> np.ndarray:
     return chosen
 
 
-def _matching(
-    study: Study, keys: tuple[str, str], column: str, labels: list[str], values: list[str], found: Findings
-) -> list[int]:
+def _matching(study: Study, key: str, column: str, labels: list[str], values: list[str], found: Findings) -> list[int]:
     """A year also matches the dates in it."""
     assert study.job.settings.base
     years, why = np.full(len(labels), -1), "Correct the value."
@@ -81,6 +68,6 @@ def _matching(
         matching = [code for code, label in enumerate(labels) if same_value(label, value) or str(years[code]) == value]
         if not matching:
             problem = f"no row has {column} = '{value}'. The column holds {some_of(labels) or 'nothing'}. {why}"
-            raise study.job.origin.fault(keys, problem)
+            raise study.fault(key, problem)
         codes += matching
     return codes

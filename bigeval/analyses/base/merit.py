@@ -30,7 +30,7 @@ def declare_merits(animals: int) -> list[Array]:
 
 def economic_weights(study: Study) -> dict[Effect, float]:
     assert study.job.settings.base
-    design = study.problem.design
+    design = study.design
     named: dict[str, list[Effect]] = {}
     for effect in inherited_effects(design):
         named.setdefault(f"{effect.term.name}:{design.model.traits[effect.trait].name}", []).append(effect)
@@ -47,7 +47,7 @@ def economic_weights(study: Study) -> dict[Effect, float]:
         else:
             weights |= zip(sorted(effects, key=lambda effect: effect.degree), values, strict=True)
             continue
-        raise study.job.origin.fault(("base", "weights"), problem)
+        raise study.fault("base.weights", problem)
     return weights
 
 
@@ -56,7 +56,7 @@ def merit_batches(study: Study, weights: dict[Effect, float], means: np.ndarray)
     dataset = study.problem.dataset
     merits, gathered = declare_merits(dataset.level_count(ANIMALS))
     lack = merits.zeros()  # the merit's negative, which sorts upwards
-    for effect, mean in zip(inherited_effects(study.problem.design), means, strict=True):
+    for effect, mean in zip(inherited_effects(study.design), means, strict=True):
         if effect in weights:
             lack -= (study.x[effect.equations] - mean) * (weights[effect] * breeding_value_scale(effect))
     order = np.argsort(lack, kind="stable").astype(np.int32)

@@ -1,5 +1,7 @@
 """The change in each group's connectedness since an earlier run, matched by label."""
 
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -7,28 +9,24 @@ import pyarrow.compute as pc
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
-from bigeval.errors import InputError
 from bigeval.job.sections import Connectedness
-from bigeval.results.reader import read_table
+from bigeval.results.reader import COUNT, FLAG, NUMBER, TEXT, read_table
 from bigeval.results.summary_file import read_summary
 
 GROUP_TABLE = "connectedness_groups"
-_COMPARED = {"records": pa.int64(), **dict.fromkeys(("mean_r", "r_reference", "pevd_reference"), pa.float64())}
-_READ = dict.fromkeys(("term", "trait", "group"), pa.string()) | {"poorly_connected": pa.bool_()} | _COMPARED
+_COMPARED = {"records": COUNT, "mean_r": NUMBER, "r_reference": NUMBER, "pevd_reference": NUMBER}
+_READ = {"term": TEXT, "trait": TEXT, "group": TEXT, "poorly_connected": FLAG} | _COMPARED
 
 
 class EarlierRun:
     def __init__(self, study: Study, settings: Connectedness) -> None:
         folder = study.path(settings.earlier or "")
-
-        def fault(problem: str) -> InputError:
-            return study.job.origin.fault(("connectedness", "earlier"), problem)
-
+        fault = partial(study.fault, "connectedness.earlier")
         summary = read_summary(folder) or {}
         files = [name for name in summary.get("files", ()) if name.startswith(f"{GROUP_TABLE}.")]
         if not files or "connectedness" not in summary:
             raise fault(f"{folder} holds no results with [connectedness]. Name the --out folder of such a run.")
-        then, group = summary["connectedness"], ":".join(study.problem.design.model.connected)
+        then, group = summary["connectedness"], ":".join(study.design.model.connected)
         if then["group"] != group:
             raise fault(f"that run's groups are '{then['group']}', and this one's '{group}'. Use the same for both.")
         same = {

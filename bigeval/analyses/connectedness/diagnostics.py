@@ -14,7 +14,7 @@ import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import MOST_OTHERS
 from bigeval.analyses.connectedness.grouping import group_effects, kept_equations
-from bigeval.analyses.connectedness.means import EXACT, has_trait, sparse_units, sum_records
+from bigeval.analyses.connectedness.means import EXACT, sparse_units, sum_records
 from bigeval.analyses.study import Study
 from bigeval.inference.linear_functions import rows_of_inverse
 from bigeval.inference.solve_many import Rows, Solve, solve_many
@@ -101,10 +101,11 @@ def _variances(
         residual[np.ix_(seen, seen)] = invert(inverse[np.ix_(seen, seen)])
     count, total, squares, random = 0, 0.0, 0.0, 0.0
     for chunk in equations.chunks():
-        used = has_trait(design, chunk, trait)
+        patterns = chunk.patterns if len(chunk.patterns) else np.zeros(chunk.size, int)
+        used = design.traits_seen()[patterns, trait]
         values = fitted(chunk, table, x, len(design.means))[trait, used]
         count, total, squares = count + len(values), total + values.sum(), squares + values @ values
-        variances = residuals[chunk.patterns if len(chunk.patterns) else np.zeros(chunk.size, int), trait, trait]
+        variances = residuals[patterns, trait, trait]
         if len(chunk.root_weights):
             variances /= chunk.root_weights[trait] ** 2
         for name, component in equations.components.items():

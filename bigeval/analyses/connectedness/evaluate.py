@@ -6,17 +6,16 @@ import pyarrow.compute as pc
 
 from bigeval.analyses.connectedness import explore, findings
 from bigeval.analyses.connectedness.agreement import agreement
-from bigeval.analyses.connectedness.change import GROUP_TABLE, EarlierRun
-from bigeval.analyses.connectedness.checks import settings_of
+from bigeval.analyses.connectedness.change import GROUP_TABLE
 from bigeval.analyses.connectedness.columns import ExactColumns
 from bigeval.analyses.connectedness.diagnostics import Diagnostics
 from bigeval.analyses.connectedness.group_table import group_table
-from bigeval.analyses.connectedness.grouping import Grouping, Groups, build_grouping
+from bigeval.analyses.connectedness.grouping import Grouping, build_grouping
 from bigeval.analyses.connectedness.means import FUNCTION_2, FUNCTION_3
 from bigeval.analyses.connectedness.network import Network
 from bigeval.analyses.connectedness.pair_table import PAIR_COLUMNS, PairTable
 from bigeval.analyses.connectedness.parent_groups import GroupErrors, random_group_equations
-from bigeval.analyses.connectedness.plan import Method, choose_method
+from bigeval.analyses.connectedness.request import Request
 from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.findings import Findings
@@ -25,44 +24,41 @@ from bigeval.results.result import Result, Table
 from bigeval.summary import ConnectednessRow, ConnectednessSummary
 
 
-def run(study: Study, request: list[Groups]) -> Result:
-    settings, scales, found, method = settings_of(study), study.scales, Findings(), choose_method(study, request)
-    groupings = findings.comparable(study, [build_grouping(study, groups) for groups in request], found)
-    earlier = None if settings.earlier is None else EarlierRun(study, settings)
-    findings.describe_plan(study, method, earlier, found)
+def run(study: Study, request: Request) -> Result:
+    settings, samples, earlier = request.settings, request.samples, request.earlier
+    scales, found = study.scales, Findings()
+    groupings = findings.comparable(study, settings, [build_grouping(study, each) for each in request.groups], found)
+    findings.describe_plan(study, request, found)
     study.found.publish(found)
 
     # Groupings that can keep their draws at once share their solves.
-    at_once = 1 + study.runner.take(
-        explore.declare_draws(method.samples, max(map(len, groupings))) * 2, len(groupings) - 1
-    )
-    solves = method.samples + len(random_group_equations(study.problem))
-    solves += sum(min(len(each), settings.confirm if method.samples else len(each)) * each.solves for each in groupings)
+    at_once = 1 + study.runner.take(explore.declare_draws(samples, max(map(len, groupings))) * 2, len(groupings) - 1)
+    solves = samples + len(random_group_equations(study.problem))
+    solves += sum(min(len(each), settings.confirm if samples else len(each)) * each.solves for each in groupings)
     problem = choose_engine(study.runner, study.problem, solves)
     pairs, tables, results = PairTable(study.problem, study.runner.scratch), [], []
     group_errors = GroupErrors(study.runner, problem, groupings)
     for start in range(0, len(groupings), at_once):
         some = groupings[start : start + at_once]
-        for grouping, draws in zip(
-            some, explore.sample_means(study, problem, some, group_errors, method.samples), strict=True
-        ):
+        drawn = explore.sample_means(study, problem, some, group_errors, samples, settings.seed)
+        for grouping, draws in zip(some, drawn, strict=True):
             columns = ExactColumns(study.runner, problem, grouping, group_errors)
-            table, result = _evaluate(study, columns, method, grouping, draws, pairs)
+            table, result = _evaluate(study, columns, request, grouping, draws, pairs)
             table, result["change"] = earlier.compare(grouping, table) if earlier else (table, None)
-            study.found.publish(findings.describe_result(study, grouping, table, result))
+            study.found.publish(findings.describe_result(grouping.name, settings.threshold, table, result))
             tables.append(table)
             results.append(result)
-        del draws
+        del drawn, draws
     traits = {grouping.trait: grouping.effects[0].trait for grouping in groupings}
     begun = {name: Diagnostics(study, problem, trait, scales) for name, trait in traits.items()}
     diagnostics = {name: each.finish() for name, each in begun.items()}
     summary: ConnectednessSummary = {
         "group": ":".join(problem.design.model.connected),
-        "method": "monte-carlo" if method.samples else "exact",
-        "samples": method.samples or None,
+        "method": "monte-carlo" if samples else "exact",
+        "samples": samples or None,
         "threshold": settings.threshold,
         "reference": sorted(set(settings.reference)),
-        "all_pairs": method.links is None,
+        "all_pairs": request.links is None,
         "results": [result | diagnostics[result["trait"]] for result in results],
     }
     return Result(
@@ -72,26 +68,24 @@ def run(study: Study, request: list[Groups]) -> Result:
 
 
 def _evaluate(
-    study: Study, columns: ExactColumns, method: Method, grouping: Grouping, draws: np.ndarray, pairs: PairTable
+    study: Study, columns: ExactColumns, request: Request, grouping: Grouping, draws: np.ndarray, pairs: PairTable
 ) -> tuple[pa.Table, ConnectednessRow]:
-    settings, reference = settings_of(study), np.ones(len(grouping), bool)
+    settings, reference = request.settings, np.ones(len(grouping), bool)
     if settings.reference:
         reference = to_mask(pc.is_in(grouping.labels, string_array(settings.reference)))
-    network = Network(grouping.records, reference, settings.threshold, method.links)
-    if method.samples:
+    network = Network(grouping.records, reference, settings.threshold, request.links)
+    if request.samples:
         network.screen(draws)
         explore.confirm(network, columns, grouping.name, settings.confirm)
     else:
-        kind = f"connectedness-{grouping.effects[0].start}"
-        checkpoint = study.checkpoint(kind, "connectedness")
+        checkpoint = study.checkpoint(f"connectedness-{grouping.effects[0].start}", "connectedness")
         explore.solve_all(network, columns, grouping.name, checkpoint)
     pairs.add(grouping, network, draws)
 
     correction = columns.correction_diagonal()
     if correction is None and network.solved.all():
         correction = network.diagonal[FUNCTION_3] - network.diagonal[FUNCTION_2]
-    has_trace = correction is not None and np.isfinite(grouping.own).all()
-    undecided = network.undecided()
+    undecided, all_estimable = network.undecided(), np.isfinite(grouping.own).all()
     return group_table(grouping, network, columns, draws, reference), {
         "term": grouping.term,
         "trait": grouping.trait,
@@ -100,6 +94,6 @@ def _evaluate(
         "poorly_connected": int(np.count_nonzero(network.outsiders() & ~undecided)),
         "undecided": int(np.count_nonzero(undecided)),
         "solved": int(np.count_nonzero(network.solved)),
-        "correction_trace": float(np.sum(correction)) if has_trace and correction is not None else None,
+        "correction_trace": float(np.sum(correction)) if all_estimable and correction is not None else None,
         "agreement": agreement(network, grouping.own),
     }

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from bigeval.analyses.connectedness.checks import settings_of
 from bigeval.analyses.connectedness.columns import SAMPLED, ExactColumns, draw_means
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.connectedness.means import MATRICES, PEV_MEAN, WITHIN, sparse_units
@@ -41,10 +40,10 @@ def declare_draws(samples: int, groups: int) -> Array:
 
 
 def sample_means(
-    study: Study, problem: Problem, groupings: list[Grouping], group_errors: GroupErrors, samples: int
+    study: Study, problem: Problem, groupings: list[Grouping], group_errors: GroupErrors, samples: int, seed: int
 ) -> list[np.ndarray]:
     """Return draws (matrix, group, sample) for each grouping. One solve serves them all."""
-    ends, seed = np.cumsum([len(grouping) for grouping in groupings]), settings_of(study).seed
+    ends = np.cumsum([len(grouping) for grouping in groupings])
     into = Rows(declare_draws(samples, ends[-1] + len(group_errors.equations)).zeros())
     checkpoint = study.checkpoint(
         f"connectedness-draws-{groupings[0].effects[0].start}", "connectedness", len(groupings)

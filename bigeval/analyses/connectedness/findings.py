@@ -4,20 +4,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bigeval.analyses.connectedness.change import EarlierRun
-from bigeval.analyses.connectedness.checks import SAMPLING_KEYS, fault, settings_of
 from bigeval.analyses.connectedness.grouping import Grouping, group_effects
-from bigeval.analyses.connectedness.plan import Method
+from bigeval.analyses.connectedness.request import SAMPLING_KEYS, Request
 from bigeval.analyses.study import Study
 from bigeval.errors import counted, some_of
 from bigeval.findings import Findings, note
+from bigeval.job.sections import Connectedness
 from bigeval.summary import ConnectednessRow
 
 
-def comparable(study: Study, groupings: list[Grouping], found: Findings) -> list[Grouping]:
+def comparable(study: Study, settings: Connectedness, groupings: list[Grouping], found: Findings) -> list[Grouping]:
     """Return the groupings that have two groups or more, and say what is left out of them."""
-    settings, design = settings_of(study), study.problem.design
-    group, covered = settings.group, {grouping.trait for grouping in groupings}
+    design, group, covered = study.design, settings.group, {grouping.trait for grouping in groupings}
     if not settings.traits and (rest := [trait.name for trait in design.model.traits if trait.name not in covered]):
         found.note(
             "connectedness-not-measured",
@@ -54,12 +52,14 @@ def comparable(study: Study, groupings: list[Grouping], found: Findings) -> list
                 f"{name}: these reference groups have no record, and do not count: {some_of(absent)}.",
             )
     if not (kept := [grouping for grouping in groupings if len(grouping) > 1]):
-        raise fault(study, "group", f"no trait has records in two levels of {group}. Choose another column.")
+        raise study.fault(
+            "connectedness.group", f"no trait has records in two levels of {group}. Choose another column."
+        )
     return kept
 
 
-def describe_plan(study: Study, plan: Method, earlier: EarlierRun | None, found: Findings) -> None:
-    settings = settings_of(study)
+def describe_plan(study: Study, plan: Request, found: Findings) -> None:
+    settings, earlier = plan.settings, plan.earlier
     method = f"{plan.samples:,} samples, with links confirmed exactly" if plan.samples else "exact"
     kept = "all pairs" if plan.links is None else f"the {counted(plan.links, 'strongest link')} of each group"
     found.note("connectedness", f"Connectedness by {settings.group}: {method}; {kept}.")
@@ -78,7 +78,7 @@ def describe_plan(study: Study, plan: Method, earlier: EarlierRun | None, found:
             + " PEVD too is arbitrary between descendants of confounded groups."
             * bool(study.estimability.groups.any()),
         )
-    elif study.problem.design.group_labels:
+    elif study.design.group_labels:
         found.note(
             "connectedness-parent-groups",
             "All descendants of a random parent group share its error, which raises r without any link by animals. "
@@ -91,8 +91,7 @@ def describe_plan(study: Study, plan: Method, earlier: EarlierRun | None, found:
         )
 
 
-def describe_result(study: Study, grouping: Grouping, table: pa.Table, result: ConnectednessRow) -> Findings:
-    name, threshold = grouping.name, settings_of(study).threshold
+def describe_result(name: str, threshold: float, table: pa.Table, result: ConnectednessRow) -> Findings:
     counts = f"{counted(result['groups'], 'group')} in {counted(result['clusters'], 'cluster')}"
     found = Findings([note("connectedness", f"{name}: {counts}, linked at a flock correlation of {threshold:g}.")])
     if count := result["poorly_connected"]:

@@ -10,8 +10,9 @@ from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.connectedness.means import DRIFT, FUNCTION_2, FUNCTION_3, PEV_MEAN
 from bigeval.analyses.connectedness.measures import Block, Estimate, determination, measure_pairs
 from bigeval.analyses.connectedness.network import Network
-from bigeval.analyses.connectedness.pair_table import names, numbers
+from bigeval.analyses.connectedness.pair_table import names
 from bigeval.data.tables.arrays import from_numpy, null_where
+from bigeval.results.tables import numbers_or_empty
 
 _PARTNERS = 3
 
@@ -27,14 +28,17 @@ def group_table(
         "poorly_connected": null_where(from_numpy(network.outsiders()), network.undecided()),
     }
     for name, (values, errors) in _estimates(grouping, network, columns, draws.shape[2], reference).items():
-        table |= {name: numbers(values), f"{name}_se": numbers(np.where(np.isnan(values), np.nan, errors))}
+        table |= {
+            name: numbers_or_empty(values),
+            f"{name}_se": numbers_or_empty(np.where(np.isnan(values), np.nan, errors)),
+        }
     for rank, slots in enumerate(network.best_slots(_PARTNERS).T, start=1):
         pairs = np.flatnonzero(slots >= 0), slots[slots >= 0]
         partners, r = np.zeros(len(grouping), np.int32), np.full(len(grouping), np.nan)
         partners[pairs[0]] = network.partner[pairs]
         r[pairs[0]] = measure_pairs(network, draws, grouping.own, pairs, network.solved)["r"]
         table[f"partner_{rank}"] = null_where(grouping.labels.take(from_numpy(partners)), slots < 0)
-        table[f"partner_{rank}_r"] = numbers(r)
+        table[f"partner_{rank}_r"] = numbers_or_empty(r)
     return pa.table(table)
 
 

@@ -1,6 +1,6 @@
 """The groups of one genetic term and trait, and their means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import trait_records
 from bigeval.data.tables.arrays import from_numpy
 from bigeval.mme.design import Design, Effect, effect_table
-from bigeval.mme.equations import Equations
 from bigeval.results.tables import breeding_value_scale
 
 
@@ -29,12 +28,12 @@ class Holmes:
     @property
     def fixed(self) -> Mean:
         """K."""
-        return self.random.over(effect_table(self.others))
+        return replace(self.random, effects=effect_table(self.others))
 
     @property
     def whole(self) -> Mean:
         """H."""
-        return self.random.over(np.concatenate([self.random.effects, effect_table(self.others)]))
+        return replace(self.random, effects=np.concatenate([self.random.effects, effect_table(self.others)]))
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class Groups(NamedTuple):
 
 
 def find_groups(study: Study, trait: int, term: str) -> Groups:
-    design, factor = study.problem.design, study.problem.design.slots[study.problem.design.group_slot]
+    design, factor = study.design, study.design.slots[study.design.group_slot]
     effects = [
         each for each in design.random if each.trait == trait and each.term.is_genetic and each.term.name == term
     ]
@@ -101,22 +100,20 @@ def find_groups(study: Study, trait: int, term: str) -> Groups:
 
 
 def build_grouping(study: Study, groups: Groups) -> Grouping:
-    design, (effects, levels, records), trait = study.problem.design, groups, groups.effects[0].trait
+    design, (effects, levels, records), trait = study.design, groups, groups.effects[0].trait
     labels = study.problem.dataset.labels(design.slots[design.group_slot].level_set)
     weights = breeding_value_scale(effects[0]) / records
     combination = scipy.sparse.csr_array((weights, (np.arange(len(levels)), levels)), (len(levels), len(labels)))
     plain = Mean(effect_table(effects), group_cells(design.group_slot, [trait]), combination, trait)
-    holmes, own = _holmes(study, study.equations(), effects[0], levels, plain)
+    holmes, own = _holmes(study, effects[0], levels, plain)
     ungrouped = study.statistics.traits[trait].records - int(records.sum())
     name = design.model.traits[trait].name
     return Grouping(effects, name, levels, labels.take(from_numpy(levels)), records, ungrouped, plain, holmes, own)
 
 
-def _holmes(
-    study: Study, equations: Equations, effect: Effect, levels: np.ndarray, plain: Mean
-) -> tuple[Holmes | None, np.ndarray]:
-    design, dropped = study.problem.design, equations.dropped()
-    fitted = group_effects(design)
+def _holmes(study: Study, effect: Effect, levels: np.ndarray, plain: Mean) -> tuple[Holmes | None, np.ndarray]:
+    design, equations = study.design, study.equations()
+    fitted, dropped = group_effects(design), equations.dropped()
     open_ended = np.ones(len(levels), bool)
     if effect.trait in fitted:
         open_ended = study.estimability.fixed[fitted[effect.trait].equations][levels]

@@ -15,8 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from bigeval.mme.chunks import NOT_OBSERVED, Chunk
-from bigeval.mme.design import NONE, Design
+from bigeval.mme.chunks import NOT_OBSERVED
+from bigeval.mme.design import NONE
 from bigeval.mme.equations import Equations
 from bigeval.mme.records import Pass
 
@@ -52,9 +52,6 @@ class Mean:
         )
         return vectors
 
-    def over(self, effects: np.ndarray) -> "Mean":
-        return replace(self, effects=effects)
-
 
 def group_cells(slot: int, traits: list[int]) -> np.ndarray:
     """Return an effect table that lays the cells out as a matrix of levels by `traits`."""
@@ -78,15 +75,10 @@ def sum_records(
     work = Pass(sources, targets, residual)
     for chunk in equations.records.chunks():
         weights = chunk.root_weights if plain_trait is None else _UNWEIGHTED
-        records = chunk._replace(
-            root_weights=weights, observed=NOT_OBSERVED
-        )  # the kernel adds any data that it is given
+        # The kernel adds any data that it is given.
+        records = chunk._replace(root_weights=weights, observed=NOT_OBSERVED)
         for x, out in zip(vectors, outs, strict=True):
             work.apply(records, x, out)
-
-
-def has_trait(design: Design, chunk: Chunk, trait: int) -> np.ndarray:
-    return design.traits_seen()[chunk.patterns, trait] if len(chunk.patterns) else np.ones(chunk.size, bool)
 
 
 def sparse_units(groups: np.ndarray, count: int) -> scipy.sparse.csr_array:

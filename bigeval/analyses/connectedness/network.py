@@ -1,8 +1,7 @@
 """What is known about the links between groups, gathered a column at a time.
 
 A link's strength is a lower bound on its flock correlation r, without random parent groups: r itself
-where it is exact. Only strengths join
-clusters and choose partners, so that sampling noise does neither.
+where it is exact. Only strengths join clusters and choose partners, so that sampling noise does neither.
 """
 
 import numpy as np
@@ -21,9 +20,8 @@ _STATE = ("diagonal", "solved", "cluster", "partner", "strength", "entries", "pa
 def declare_network(count: int, links: int | None) -> tuple[Array, Array]:
     """The entries of each group's links, and those of the panel."""
     width, panel = min(count, links or count), min(count, _PANEL if links else _PANEL_OF_ALL)
-    return Array("links between groups", (MATRICES, count, width)), Array(
-        "links between groups", (MATRICES, panel, panel)
-    )
+    name = "links between groups"
+    return Array(name, (MATRICES, count, width)), Array(name, (MATRICES, panel, panel))
 
 
 class Network:

@@ -1,14 +1,12 @@
-"""Chooses between exact and sampled measures, and between all pairs and the strongest links."""
+"""The memory that [connectedness] needs."""
 
-from typing import NamedTuple
-
-from bigeval.analyses.connectedness.checks import settings_of
 from bigeval.analyses.connectedness.columns import MOST_OTHERS
 from bigeval.analyses.connectedness.explore import declare_draws
-from bigeval.analyses.connectedness.grouping import Groups, group_effects
+from bigeval.analyses.connectedness.grouping import group_effects
 from bigeval.analyses.connectedness.means import MATRICES
 from bigeval.analyses.connectedness.network import declare_network
 from bigeval.analyses.connectedness.parent_groups import random_group_equations
+from bigeval.analyses.connectedness.request import Request
 from bigeval.analyses.study import Study
 from bigeval.data.memory import declare_batches
 from bigeval.inference.draws import declare_draw
@@ -16,33 +14,12 @@ from bigeval.inference.needs import Needs
 from bigeval.runtime.memory import MB
 from bigeval.runtime.memory_plan import Array, allowance
 
-# Sampling may confirm this many groups anyway, so up to here it saves nothing.
-_ALWAYS_EXACT = 1000
-_AFFORDABLE = 10**9  # groups times equations
-_ALL_PAIRS_EXACT, _ALL_PAIRS_SAMPLED = 1000, 300  # groups
-_USUAL_LINKS = 10
 
-
-class Method(NamedTuple):
-    samples: int  # 0 when exact
-    links: int | None  # None for all pairs
-
-
-def choose_method(study: Study, request: list[Groups]) -> Method:
-    settings, most = settings_of(study), max(len(groups.levels) for groups in request)
-    is_cheap = most <= _ALWAYS_EXACT or most * study.problem.design.size <= _AFFORDABLE
-    is_exact = settings.method == "exact" or (settings.method == "auto" and is_cheap)
-    links = None if settings.links == "all" else settings.links
-    if settings.links is None and most > (_ALL_PAIRS_EXACT if is_exact else _ALL_PAIRS_SAMPLED):
-        links = _USUAL_LINKS
-    return Method(0 if is_exact else settings.samples, links)
-
-
-def declare(study: Study, request: list[Groups]) -> Needs:
+def declare(study: Study, request: Request) -> Needs:
     """One network and its draws at a time."""
-    problem, design, (samples, links) = study.problem, study.problem.design, choose_method(study, request)
-    counts, of_groups = [len(groups.levels) for groups in request], len(random_group_equations(problem))
-    most, (entries, panel) = max(counts), declare_network(max(counts), links)
+    problem, design, samples = study.problem, study.design, request.samples
+    counts, of_groups = [len(groups.levels) for groups in request.groups], len(random_group_equations(problem))
+    most, (entries, panel) = max(counts), declare_network(max(counts), request.links)
     others = min(MOST_OTHERS, design.fixed_size - sum(effect.levels for effect in group_effects(design).values()))
     held = [
         entries * (1 + 3.5 / MATRICES),  # with partners and strengths, and their sorting

@@ -12,15 +12,13 @@ from bigeval.job.variances import with_placeholders
 
 def refit(study: Study, training: Training, animal_slot: int, records: np.ndarray) -> tuple[Fit, bool]:
     """Return the fit, and whether it converged. REML starts afresh, not from the estimates of all records."""
-    block = study.problem.design.animal_block
-    assert block
     animals = np.unique(training.animal[records])
-    codes = np.where(animals < 0, animals, animals - block.groups)
-    (problem, statistics), converged = study.subset([(study.problem.design.slots[animal_slot], codes)]), True
+    codes = np.where(animals < 0, animals, animals - study.animal_block.groups)
+    (problem, statistics), converged = study.subset([(study.design.slots[animal_slot], codes)]), True
     if study.job.settings.reml:
         from bigeval.analyses.reml.estimate import estimate_variances
 
-        model, classes = study.problem.design.model, list(study.problem.design.residual_classes.values())
+        model, classes = study.design.model, list(study.design.residual_classes.values())
         given = study.given_variances
         problem = replace(problem, variances=with_placeholders(given, model, classes))
         estimates, converged = estimate_variances(study.runner, problem, statistics, study.job, given.keys())

@@ -45,10 +45,6 @@ def read_request(study: Study) -> Request:
     return Request(section, effects, _candidates(study, section, effects), choice)
 
 
-def _fault(study: Study, key: str, problem: str) -> InputError:
-    return study.job.origin.fault(("index", key), problem)
-
-
 def _refuse_idle_keys(study: Study, section: Index) -> None:
     chooses, tests = section.lambda_ == "cv", section.partitions > 0
     study.job.refuse_idle(
@@ -60,31 +56,30 @@ def _refuse_idle_keys(study: Study, section: Index) -> None:
         ("seed", chooses or tests, 'without lambda = "cv" or partitions'),
     )
     if section.method == "lars" and section.alpha != 1:
-        raise _fault(study, "method", 'least angle regression follows the lasso. Set alpha = 1, or use "descent".')
+        raise study.fault("index.method", 'least angle regression follows the lasso. Set alpha = 1, or use "descent".')
 
 
 def _effects(study: Study, section: Index) -> dict[int, Effect]:
-    design = study.problem.design
+    design = study.design
     names = [trait.name for trait in design.model.traits]
     effects = {at: effect for at in range(len(names)) if (effect := target_effect(design, at))}
     for name in section.traits or ():
         if name not in names:
-            raise _fault(study, "traits", f"there is no trait '{name}'.{did_you_mean(name, names)}")
+            raise study.fault("index.traits", f"there is no trait '{name}'.{did_you_mean(name, names)}")
         if names.index(name) not in effects:
-            raise _fault(study, "traits", f"{name} has no animal() or sire() effect to predict. Leave it out.")
+            raise study.fault("index.traits", f"{name} has no animal() or sire() effect to predict. Leave it out.")
     if not effects:
         problem = "no trait has an animal() or sire() effect to predict. Add one, or remove this section."
-        raise study.job.origin.fault(("index",), problem)
+        raise study.fault("index", problem)
     effects = {at: effect for at, effect in effects.items() if names[at] in (section.traits or names)}
     if len(terms := {effect.slot: effect.term.text for effect in effects.values()}) > 1:
         problem = f"the traits' effects belong to different animals ({', '.join(terms.values())})."
-        raise _fault(study, "traits", f"{problem} List here the traits of one column of IDs.")
+        raise study.fault("index.traits", f"{problem} List here the traits of one column of IDs.")
     return effects
 
 
 def _candidates(study: Study, section: Index, effects: dict[int, Effect]) -> dict[int, np.ndarray]:
-    block = study.problem.design.animal_block
-    assert block
+    block = study.animal_block
     if section.candidates is not None:
         return dict.fromkeys(effects, _named(study, section.candidates, effects) + block.groups)
     dataset = study.problem.dataset
@@ -95,7 +90,7 @@ def _candidates(study: Study, section: Index, effects: dict[int, Effect]) -> dic
     if not section.partitions and not any(flags.any() for flags in lacking.values()):
         animal = "genotyped animal" if dataset.genotypes else "animal"
         problem = f"every {animal} has a record, so none is a candidate. Name some here, or ask for partitions."
-        raise _fault(study, "candidates", problem)
+        raise study.fault("index.candidates", problem)
     return {at: np.flatnonzero(flags) + block.groups for at, flags in lacking.items()}
 
 
@@ -109,9 +104,9 @@ def _named(study: Study, given: list[str] | str, effects: dict[int, Effect]) -> 
             names, codes = names[1:], codes[1:]
     if len(unknown := np.flatnonzero(~is_present(codes))):
         shown = some_of([names[int(at)].as_py() for at in unknown[:5]], len(unknown))
-        raise _fault(study, "candidates", f"the job has no animal {shown}. Correct the IDs, or remove them.")
+        raise study.fault("index.candidates", f"the job has no animal {shown}. Correct the IDs, or remove them.")
     if not len(codes):
-        raise _fault(study, "candidates", "this names no animal. List their IDs, or remove the key.")
+        raise study.fault("index.candidates", "this names no animal. List their IDs, or remove the key.")
     return np.unique(np.from_dlpack(codes)).astype(np.int64)
 
 
@@ -122,4 +117,6 @@ def _read_names(study: Study, file: str) -> pa.Array:
     except InputError as error:
         # The reader's own remedies name [format] keys, which this file does not have.
         cause = str(error).partition(". ")[0].rpartition("name, but ")[2]
-        raise _fault(study, "candidates", f"{cause}. Give a list of IDs, or a text file with one ID a line.") from None
+        raise study.fault(
+            "index.candidates", f"{cause}. Give a list of IDs, or a text file with one ID a line."
+        ) from None

@@ -43,7 +43,7 @@ def check(study: Study) -> Request:
     request, found = read_request(study), Findings()
     records = sum(trait.records for trait in study.statistics.traits)
     for trait, candidates in request.candidates.items():
-        name = study.problem.design.model.traits[trait].name
+        name = study.design.model.traits[trait].name
         found.note("index", f"Index of {name}: {counted(len(candidates), 'candidate')}, from {records:,} records.")
     if records > _MANY_RECORDS:
         found.warn(
@@ -56,14 +56,11 @@ def check(study: Study) -> Request:
 
 
 def declare(study: Study, request: Request) -> Needs:
-    design, records = study.problem.design, sum(trait.records for trait in study.statistics.traits)
+    design, records = study.design, sum(trait.records for trait in study.statistics.traits)
     rows = sum(block.width * (1 + len(block.effects)) for block in design.blocks) + len(design.means) + 6
     training, animals = Array("the index's records", (rows, records)), design.blocks[0].rows
-    refits = (
-        declare_fit(study.problem, reml)
-        if (reml := study.job.settings.reml) and request.section.partitions
-        else Needs()
-    )
+    reml = study.job.settings.reml
+    refits = declare_fit(study.problem, reml) if reml and request.section.partitions else Needs()
     return replace(
         refits,
         held=[*refits.held, training, Array("the index's records", (2 * request.section.partitions + 4, records))],
@@ -216,8 +213,7 @@ class _Stage:
 
     def _offsets(self, trait: int) -> np.ndarray:
         """Return what puts an index on the scale of the breeding values: fixed parent groups, less the base."""
-        block, base = self._study.problem.design.animal_block, self._study.base
-        assert block
+        block, base = self._study.animal_block, self._study.base
         column = block.effects.index(self._request.effects[trait])
         return block.of(self._fixed)[:, column] - (0.0 if base is None else base.means[column])
 

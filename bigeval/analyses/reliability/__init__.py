@@ -9,8 +9,7 @@ from dataclasses import replace
 from bigeval.analyses.reliability import exact, monte_carlo
 from bigeval.analyses.reliability.accuracy import Accuracy, declare_accuracy
 from bigeval.analyses.reliability.publish import publish
-from bigeval.analyses.reliability.request import Request
-from bigeval.analyses.reliability.request import read_request as check
+from bigeval.analyses.reliability.request import Request, check
 from bigeval.analyses.study import Study
 from bigeval.inference.choice import ExactWork, choose_engine
 from bigeval.inference.needs import Needs
@@ -21,7 +20,7 @@ __all__ = ["check", "declare", "run"]
 
 
 def declare(study: Study, request: Request) -> Needs:
-    design, settings = study.problem.design, request.settings
+    design, settings = study.design, request.settings
     # Four vectors, the standard errors, and one in the making.
     kept = [declare_accuracy(design.size) * 6, Array("covariances of fixed effects", (len(request.chosen),) * 2) * 8]
     if settings.method == "exact":
@@ -31,12 +30,13 @@ def declare(study: Study, request: Request) -> Needs:
 
 
 def run(study: Study, request: Request) -> Result:
+    result = Result({"reliability": {"method": "exact"}})
     if _is_exact(study, request):
-        accuracy, result = exact.by_selected_inverse(study, request), Result({"reliability": {"method": "exact"}})
+        accuracy = exact.by_selected_inverse(study, request)
         study.found.note("reliability", "Reliabilities are exact.")
         return result | publish(study, request, accuracy)
     if request.settings.samples == 0:
-        accuracy, result = Accuracy.unknown(study.problem.design.size), Result({"reliability": {"method": "exact"}})
+        accuracy = Accuracy.unknown(study.design.size)
         accuracy.covariance = exact.covariance_block(study, request)
         study.found.note("reliability", "Nothing was sampled, so only the listed animals have a reliability.")
     else:

@@ -23,7 +23,7 @@ _BLOCK_BYTES = 1 << 22
 
 def by_selected_inverse(study: Study, request: Request) -> Accuracy:
     log.info("Inverting the equations for exact reliabilities.")
-    size, chosen = study.problem.design.size, request.chosen
+    size, chosen = study.design.size, request.chosen
     equations = study.runner.equations(study.problem.with_method("direct"))
     assert equations.direct
     # inv(K) fills in no more than C does, so its factor and inverse come and go before C's inverse takes their place.

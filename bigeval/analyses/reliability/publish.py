@@ -14,11 +14,10 @@ from bigeval.errors import counted
 from bigeval.findings import MANY, Findings
 from bigeval.mme.design import NONE
 from bigeval.results.result import Result, Table
-from bigeval.results.tables import ONLY_LEVEL, breeding_value_scale, numbers_or_empty
+from bigeval.results.tables import LEVEL_KEYS, ONLY_LEVEL, breeding_value_scale, numbers_or_empty
 
-_KEYS = {"term": pa.string(), "level": pa.string(), "coefficient": pa.int32(), "trait": pa.string()}
 _COVARIANCE_COLUMNS = pa.schema(
-    {f"{name}_{side}": kind for side in "ab" for name, kind in _KEYS.items()}
+    {f"{name}_{side}": kind for side in "ab" for name, kind in LEVEL_KEYS.items()}
     | {"covariance": pa.float64(), "mc_se": pa.float64()}
 )
 _PAIRS_A_BATCH = 1 << 16
@@ -26,7 +25,7 @@ _PAIRS_A_BATCH = 1 << 16
 
 def publish(study: Study, request: Request, accuracy: Accuracy) -> Result:
     """The vectors of `accuracy` are used up."""
-    design = study.problem.design
+    design = study.design
     pev, reliability = accuracy.pev, accuracy.reliability
     units = _fixed_units(study)
     _explain_groups(study, reliability)
@@ -53,7 +52,7 @@ def publish(study: Study, request: Request, accuracy: Accuracy) -> Result:
 
 def _fixed_units(study: Study) -> np.ndarray:
     """Return what turns each fixed solution into the user's unit, or NaN where it is not estimable."""
-    design = study.problem.design
+    design = study.design
     units = np.empty(design.fixed_size)
     for effect in design.fixed:
         units[effect.equations] = design.to_users_unit(effect)
@@ -62,7 +61,7 @@ def _fixed_units(study: Study) -> np.ndarray:
 
 
 def _explain_groups(study: Study, reliability: np.ndarray) -> None:
-    block = study.problem.design.animal_block
+    block = study.design.animal_block
     if not (block and study.problem.has_fixed_groups):
         return
     genetic = block.of(reliability)[block.level_rows, : block.inherited]
@@ -80,7 +79,7 @@ def _explain_groups(study: Study, reliability: np.ndarray) -> None:
 
 def _describe_levels(study: Study, request: Request) -> list[pa.Array]:
     """Return the key columns of the chosen levels."""
-    design, counts = study.problem.design, [len(levels) for _, levels in request.levels]
+    design, counts = study.design, [len(levels) for _, levels in request.levels]
     effects = [effect for effect, _ in request.levels]
     owner = from_numpy(np.repeat(np.arange(len(effects)), counts))
     labels = [

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow.compute as pc
 
+from bigeval.analyses.coded_columns import find_animals
 from bigeval.analyses.study import Study
-from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import InputError, did_you_mean, some_of
-from bigeval.job.factors import ANIMALS
 from bigeval.job.sections import Reliability
 from bigeval.job.terms import MEAN, parse_term
 from bigeval.mme.design import NONE, Effect
@@ -37,15 +35,11 @@ class Request:
         return self.settings.samples or round((_USUAL_SPREAD / (self.target or _DEFAULT_TARGET)) ** 2)
 
 
-def read_request(study: Study) -> Request:
+def check(study: Study) -> Request:
     settings = study.job.settings.reliability
     assert settings
     _check_keys(study, settings)
     return Request(settings, _listed_equations(study, settings), _chosen_levels(study, settings))
-
-
-def _fault(study: Study, key: str, problem: str) -> InputError:
-    return study.job.origin.fault(("reliability", key), problem)
 
 
 def _check_keys(study: Study, settings: Reliability) -> None:
@@ -53,52 +47,48 @@ def _check_keys(study: Study, settings: Reliability) -> None:
         "reliability",
         ("animals samples seed target_se", settings.method != "exact", 'with method = "exact"'),
         ("seed target_se", settings.samples != 0, "with samples = 0"),
-        ("target_se", study.problem.design.random, "where the model has no random effect, and so no reliability"),
+        ("target_se", study.design.random, "where the model has no random effect, and so no reliability"),
     )
     if settings.method == "exact" and study.problem.genotype_bytes:
         remedy = 'Use "monte-carlo" with a list of animals, or set [genomic] method = "dense".'
-        raise _fault(study, "method", f"the equations carry marker effects, and cannot be inverted. {remedy}")
+        raise study.fault("reliability.method", f"the equations carry marker effects, and cannot be inverted. {remedy}")
     if settings.samples == 1:
-        raise _fault(study, "samples", "one sample gives no standard error. Take 100 or more.")
+        raise study.fault("reliability.samples", "one sample gives no standard error. Take 100 or more.")
     if settings.samples == 0 and not (settings.animals or settings.covariance):
-        raise _fault(study, "samples", "with 0 there is nothing to compute. List animals, or take some samples.")
+        raise study.fault(
+            "reliability.samples", "with 0 there is nothing to compute. List animals, or take some samples."
+        )
 
 
 def _listed_equations(study: Study, settings: Reliability) -> np.ndarray:
-    block = study.problem.design.animal_block
+    block = study.design.animal_block
     if not settings.animals:
         return np.empty(0, np.int64)
     if block is None:
-        raise _fault(study, "animals", "no model has animal(), maternal() or sire(). Remove the list.")
-    missing, listed = dict.fromkeys(settings.animals), string_array(settings.animals)
-    codes, start = [], 0
-    for labels in study.problem.dataset.label_batches(ANIMALS):
-        for at in np.flatnonzero(to_mask(pc.is_in(labels, value_set=listed))).tolist():
-            codes.append(start + at)
-            del missing[labels[at].as_py()]
-        start += len(labels)
+        raise study.fault("reliability.animals", "no model has animal(), maternal() or sire(). Remove the list.")
+    listed, missing = find_animals(study, settings.animals)
     if missing:
         unknown = some_of([f"'{animal}'" for animal in missing])
         remedy = 'List the IDs as they are written there: animals = ["A12", "007"].'
-        raise _fault(study, "animals", f"neither the pedigree nor the records have {unknown}. {remedy}")
-    firsts = block.effects[0].start + block.width * np.array(codes, np.int64)
+        raise study.fault("reliability.animals", f"neither the pedigree nor the records have {unknown}. {remedy}")
+    firsts = block.effects[0].start + block.width * np.flatnonzero(listed)
     return (firsts[:, None] + np.arange(block.inherited)).ravel()
 
 
 def _chosen_levels(study: Study, settings: Reliability) -> list[tuple[Effect, np.ndarray]]:
-    fixed = study.problem.design.fixed
+    fixed = study.design.fixed
     chosen: dict[Effect, np.ndarray] = {}
     for text in settings.covariance:
         try:
             term = MEAN if text == MEAN.text else parse_term(text)
         except InputError as error:
-            raise _fault(study, "covariance", str(error)) from None
+            raise study.fault("reliability.covariance", str(error)) from None
         named = term.kind, set(term.columns), term.regression
         effects = [each for each in fixed if (each.term.kind, set(each.term.columns), each.term.regression) == named]
         if not effects:
             terms = list(dict.fromkeys(effect.term.text for effect in fixed))
             problem = f"'{text}' is not a fixed term of any trait.{did_you_mean(text, terms)}"
-            raise _fault(study, "covariance", f"{problem} They are {', '.join(terms)}.")
+            raise study.fault("reliability.covariance", f"{problem} They are {', '.join(terms)}.")
         for effect in effects:
             seen = 1 if effect.slot == NONE else study.statistics.traits[effect.trait].frequencies[effect.term]
             chosen[effect] = np.flatnonzero(seen)

@@ -44,7 +44,7 @@ class SampleSums(Reduction):
     step = 10
 
     def __init__(self, study: Study, request: Request, known: Known) -> None:
-        design, levels = study.problem.design, len(request.chosen)
+        design, levels = study.design, len(request.chosen)
         self._study, self._known = study, known
         self._most, self._target = request.settings.samples or math.inf, request.target
         self._sums = declare_sums(design.size, study.problem.has_fixed_groups).zeros()
@@ -105,7 +105,7 @@ class SampleSums(Reduction):
 
     def _estimate(self) -> float:
         """Bring the estimates up to date, and return the root mean square mc_se of the effect where it is largest."""
-        found, blocks = self._accuracy, self._study.problem.design.blocks
+        found, blocks = self._accuracy, self._study.design.blocks
         estimate(self._sums, self.done, *self._known[:3], found.pev, found.pev_se, found.reliability, found.mc_se)
         errors = (found.mc_se[each.equations] for block in blocks for each in block.effects if each.levels)
         return max((math.sqrt(np.mean(each**2)) for each in errors), default=0.0)

@@ -24,12 +24,12 @@ class Fold(NamedTuple):
 
 
 def conditions(study: Study, section: Reml) -> Wanted:
-    dataset, model = study.problem.dataset, study.problem.design.model
+    dataset, model = study.problem.dataset, study.design.model
     wanted = []
     for text, values in section.where.items():
         factor = model.factor(model.class_columns(text))
         if not values:
-            raise study.job.origin.fault(("reml", "where"), f"the list for {text} is empty. Name the levels to keep.")
+            raise study.fault("reml.where", f"the list for {text} is empty. Name the levels to keep.")
         wanted.append((factor, matching_codes(dataset, factor, values, "The records", "[reml] where")))
     return wanted
 
@@ -51,7 +51,7 @@ def subset_of(study: Study, only: Wanted) -> Iterator[tuple[Problem, Statistics]
 def open_folds(study: Study, section: Reml) -> Iterator[tuple[list[Fold], str]]:
     """Yield the folds of the study's problem, and words for what was dealt out."""
     factor, units, sizes, what = _units(study, section.folds)
-    only = study.problem.design.wanted[0][len(study.problem.design.model.traits[0].where) :]
+    only = study.design.wanted[0][len(study.design.model.traits[0].where) :]
     present = np.flatnonzero(sizes)
     if section.splits:
         rng = np.random.default_rng(section.seed)
@@ -68,7 +68,7 @@ def open_folds(study: Study, section: Reml) -> Iterator[tuple[list[Fold], str]]:
                 folds.append(Fold(study.subset(sides[0])[0], stack.enter_context(subset_of(study, sides[1]))[0]))
             except InputError as error:
                 problem = f'a fold of {what} cannot be fitted. Use fewer folds, or psi = "mild" without them. {error}'
-                raise study.job.origin.fault(("reml", "folds"), problem) from None
+                raise study.fault("reml.folds", problem) from None
         yield folds, f"{len(present):,} {what}"
 
 
@@ -77,7 +77,7 @@ def _units(study: Study, folds: int) -> tuple[Factor, np.ndarray, np.ndarray, st
 
     The units are the contemporary groups of the trait with most records or, where those are too few, sire families.
     """
-    problem, design = study.problem, study.problem.design
+    problem, design = study.problem, study.design
     carrier = design.carrier(int(np.argmax([trait.records for trait in study.statistics.traits])))
     if carrier.slot != NONE:
         factor = design.slots[carrier.slot]
@@ -93,7 +93,7 @@ def _units(study: Study, folds: int) -> tuple[Factor, np.ndarray, np.ndarray, st
     sizes = np.bincount(units, _records_by_code(problem, factor))
     if (families := int(np.count_nonzero(sizes))) < folds:
         problem_text = f"the records have too few groups, and {counted(families, 'sire')}. Use fewer folds."
-        raise study.job.origin.fault(("reml", "folds"), problem_text)
+        raise study.fault("reml.folds", problem_text)
     return factor, units, sizes, "sire families"
 
 

@@ -51,7 +51,7 @@ def of_fit(
         "boundary": list(uncertainty.boundary),
         "boundary_rows": _boundary_rows(parameters, uncertainty),
         "confounded": [[parameters.label(at) for at in each] for each in uncertainty.blind.sets],
-        "ratios": functions.ratios(study.problem.design.model),
+        "ratios": functions.ratios(study.design.model),
         "functions": [functions.function(name, section.functions[name], each) for name, each in formulas.items()],
     }
     if not route.is_exact:
@@ -145,7 +145,7 @@ def _boundary_rows(parameters: Parameters, uncertainty: Uncertainty) -> dict[str
 
 def _data_key(study: Study) -> str:
     """Restricted likelihoods can be compared only where this agrees: the same observations and fixed effects."""
-    design = study.problem.design
+    design = study.design
     traits = [
         (
             trait.name,

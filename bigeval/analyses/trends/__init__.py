@@ -15,7 +15,7 @@ from bigeval.analyses.trends.means import YearlyMean
 from bigeval.analyses.trends.yearly_records import YearlyRecords, sum_by_year
 from bigeval.analyses.trends.years import Years, read_years
 from bigeval.data.store.dataset import CHUNK
-from bigeval.data.tables.arrays import from_numpy, null_where, string_array
+from bigeval.data.tables.arrays import from_numpy, string_array
 from bigeval.errors import InputError, counted
 from bigeval.findings import MANY, Findings
 from bigeval.inference.choice import choose_engine
@@ -23,6 +23,7 @@ from bigeval.inference.needs import Needs
 from bigeval.mme.design import Effect
 from bigeval.relationship.pedigree import read_inbreeding
 from bigeval.results.result import Result, Table
+from bigeval.results.tables import numbers_or_empty
 from bigeval.runtime.memory_plan import Array
 from bigeval.summary import TrendsRow, TrendsSummary
 
@@ -34,23 +35,23 @@ Columns = dict[str, np.ndarray]
 
 
 def check(study: Study) -> Years:
-    settings, fault, design = study.job.settings.trends, study.job.origin.fault, study.problem.design
+    settings, design = study.job.settings.trends, study.design
     assert settings
     if not (settings.by or settings.born):
-        raise fault(
-            ("trends",), 'name a year or date: by = "COLUMN" of the records, or born = "COLUMN" of the pedigree.'
+        raise study.fault(
+            "trends", 'name a year or date: by = "COLUMN" of the records, or born = "COLUMN" of the pedigree.'
         )
     for index, trait in enumerate(design.model.traits):
         own = own_effect(design, index)
         if not settings.by and not (own and own.term.kind != "maternal"):
             problem = f'the model of {trait.name} has no animal() or sire() to date its records by. Add by = "COLUMN".'
-            raise fault(("trends", "born"), problem)
+            raise study.fault("trends.born", problem)
     return read_years(study, settings)
 
 
 def declare(study: Study, request: Years) -> Needs:
     """Least squares take the spare memory, or the place of the equations, and are left empty if that is too little."""
-    design, records = study.problem.design, study.problem.dataset.record_count
+    design, records = study.design, study.problem.dataset.record_count
     animals = design.animal_block.rows if design.animal_block else 0
     chunk = Array("trends", (min(records, CHUNK), len(design.effects) // len(design.means) + 4)) * 8
     return Needs(held=[Array("trends", (animals + design.fixed_size,)) * 3, chunk])
@@ -66,7 +67,7 @@ def run(study: Study, request: Years) -> Result:
         problem = choose_engine(study.runner, problem, 3 * len(years) * len(problem.design.means))
     batches, found = [], Findings()
     described: dict[str, TrendsRow] = {}
-    for index, trait in enumerate(study.problem.design.model.traits):
+    for index, trait in enumerate(study.design.model.traits):
         inbreeding = read_inbreeding(dataset) if dataset.pedigree else None
         yearly = sum_by_year(study, years, index, column, inbreeding)
         columns = {name: np.full(len(years), np.nan) for name in names}
@@ -80,7 +81,7 @@ def run(study: Study, request: Years) -> Result:
             columns[name] = mean.values()
             if f"{name}_se" in columns:
                 columns[f"{name}_se"] = mean.standard_errors(problem)
-        columns["environmental"] += study.problem.design.means[index]
+        columns["environmental"] += study.design.means[index]
         _add_least_squares(study, years, yearly, columns, found)
         if undated := study.statistics.traits[index].records - int(yearly.records.sum()):
             message = f"{trait.name}: the trends leave out {counted(undated, 'record')} with no {column}."
@@ -105,7 +106,7 @@ def run(study: Study, request: Years) -> Result:
 
 def _means(study: Study, years: Years, yearly: YearlyRecords, born: np.ndarray) -> dict[str, YearlyMean]:
     parts: dict[str, list[Effect]] = {}
-    design = study.problem.design
+    design = study.design
     for effect in yearly.typical:
         own, name = own_effect(design, effect.trait), "other_random"
         if effect.term.kind == "fixed" or effect in yearly.of_year:
@@ -131,7 +132,7 @@ def _add_least_squares(study: Study, years: Years, yearly: YearlyRecords, column
     if not (yearly.of_year and yearly.records.any()):
         return
     index = yearly.of_year[0].trait
-    name = study.problem.design.model.traits[index].name
+    name = study.design.model.traits[index].name
     effects = [effect for effect in yearly.typical if effect.term.kind == "fixed" or effect in yearly.of_year]
     fits: dict[str, Effect | None] = {"least_squares": None}
     if animal := _repeated_animal(study, yearly):
@@ -178,5 +179,5 @@ def _batch(trait: str, years: Years, records: np.ndarray, born: np.ndarray, colu
     }
     if years.of_animal is not None:
         arrays["born"] = from_numpy(born)
-    arrays |= {name: null_where(from_numpy(values), np.isnan(values)) for name, values in columns.items()}
+    arrays |= {name: numbers_or_empty(values) for name, values in columns.items()}
     return pa.record_batch(list(arrays.values()), names=list(arrays)).filter(from_numpy(records + born > 0))

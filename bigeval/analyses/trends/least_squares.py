@@ -55,7 +55,7 @@ def _normal_equations(
 ) -> tuple[scipy.sparse.csc_array, np.ndarray, scipy.sparse.csr_array]:
     """Return X' W X and X' W y with the animals absorbed, and each year's sums of the rows of X."""
     index, sizes = effects[0].trait, [effect.levels for effect in effects]
-    trait, size, starts = study.problem.design.model.traits[index], sum(sizes), np.cumsum([0, *sizes])
+    trait, size, starts = study.design.model.traits[index], sum(sizes), np.cumsum([0, *sizes])
     animals = within.levels if within else 0
     if within:
         _require(study, _BYTES_AN_ENTRY * (study.statistics.traits[index].records * len(effects) + animals))
@@ -63,7 +63,7 @@ def _normal_equations(
     right, own_weight, own_total = np.zeros(size), np.zeros(animals), np.zeros(animals)
     crossed = []
     for records in trait_records(study.problem, index):
-        y = records.numbers(trait.column) - study.problem.design.means[index]
+        y = records.numbers(trait.column) - study.design.means[index]
         weights = records.numbers(trait.weight) if trait.weight else np.ones(len(y))
         levels = np.stack([records.levels(effect) for effect in effects], axis=1)
         values = np.stack([records.covariate(effect) for effect in effects], axis=1) * (levels >= 0)

@@ -68,7 +68,7 @@ class YearlyMean:
 
     @property
     def _of_animals(self) -> list[Effect]:
-        return [effect for effect in self.effects if effect not in self.study.problem.design.blocks[0].of_groups]
+        return [effect for effect in self.effects if effect not in self.study.design.blocks[0].of_groups]
 
     def _weight(self, effect: Effect) -> float:
         return self.typical[effect] * breeding_value_scale(effect)

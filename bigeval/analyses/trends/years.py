@@ -46,21 +46,21 @@ def read_years(study: Study, settings: Trends) -> Years:
     recorded = born = np.zeros(0, np.int64)
 
     def years_in(key: str, column: str, labels: list[str]) -> np.ndarray:
-        with reading_dates(study, column, ("trends", key)):
+        with reading_dates(study, column, key):
             dates = Dates(labels, settings.date_order)
             years = dates.years()
         if not 0 < len(np.unique(years)) <= MOST_YEARS:
             problem = f"the column '{column}' holds {len(np.unique(years)):,} years. Name one with 1 to {MOST_YEARS}."
-            raise study.job.origin.fault(("trends", key), problem)
+            raise study.fault(key, problem)
         found.extend(dates.notes(column))
         return years
 
     if settings.by:
         factor, labels = record_column(study, settings.by)
-        recorded = years_in("by", settings.by, labels)
+        recorded = years_in("trends.by", settings.by, labels)
     if settings.born:
-        codes, labels = pedigree_column(study, settings.born, ("trends", "born"))
-        born = years_in("born", settings.born, labels)
+        codes, labels = pedigree_column(study, settings.born, "trends.born")
+        born = years_in("trends.born", settings.born, labels)
         check_birth_order(study, settings.born, codes, labels, found)
         if undated := int((codes < 0).sum()):
             message = f"The trends leave out {counted(undated, 'animal')} with no {settings.born}."

@@ -48,15 +48,15 @@ class _Comparison:
 
 def check(study: Study) -> Split:
     assert study.job.settings.validation
-    if not inherited_effects(study.problem.design):
+    if not inherited_effects(study.design):
         problem = "no model has animal(), maternal() or sire(), so there are no breeding values to validate."
-        raise study.job.origin.fault(("validation",), problem)
+        raise study.fault("validation", problem)
     return split_records(study, study.job.settings.validation)
 
 
 def declare(study: Study, request: Split) -> Needs:
     young = Array("validation", (sum(map(len, request.young.values())),))
-    return Needs(held=[young * 5, Array("validation", (study.problem.design.blocks[0].rows,)) * 4])
+    return Needs(held=[young * 5, Array("validation", (study.design.blocks[0].rows,)) * 4])
 
 
 def run(study: Study, request: Split) -> Result:
@@ -92,7 +92,7 @@ def _solve_early(study: Study, partial: Problem, split: Split, found: Findings) 
             f"{solution.iterations} rounds. Do not use the validation. Raise [solver] max_iterations.",
         )
     comparisons = []
-    for column, effect in enumerate(inherited_effects(study.problem.design)):
+    for column, effect in enumerate(inherited_effects(study.design)):
         young, base = split.young[effect], study.base.animals if study.base else None
         if study.problem.has_fixed_groups:
             old = np.unpackbits(split.old[effect], count=effect.levels).view(bool)
@@ -130,7 +130,7 @@ def _on_base(values: np.ndarray, young: np.ndarray, base: np.ndarray | None) -> 
 
 
 def _name(study: Study, effect: Effect) -> str:
-    name = study.problem.design.model.traits[effect.trait].name
+    name = study.design.model.traits[effect.trait].name
     name += f", {effect.term.name}" * (effect.term.name != "animal")
     return name + f", coefficient {effect.degree}" * bool(effect.term.regression)
 
@@ -138,7 +138,7 @@ def _name(study: Study, effect: Effect) -> str:
 def _statistics(
     study: Study, compared: _Comparison, bias_se: float, dispersion_se: float, found: Findings
 ) -> ValidationRow:
-    model, effect = study.problem.design.model, inherited_effects(study.problem.design)[compared.column]
+    model, effect = study.design.model, inherited_effects(study.design)[compared.column]
     early, whole = compared.early, _on_base(study.x[effect.equations], compared.young, compared.base)
     matrix = effect.term.matrix or ""
     row = [(row.term, row.degree, row.trait) for row in model.matrices[matrix]].index(
@@ -168,7 +168,7 @@ def _statistics(
             "Check the variances, and look for an effect that the model lacks.",
         )
     return {
-        **effect_row(study.problem.design, effect),
+        **effect_row(study.design, effect),
         "animals": len(early),
         "bias": finite(scale * bias),
         "bias_se": finite(scale * bias_se),

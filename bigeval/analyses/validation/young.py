@@ -27,20 +27,20 @@ class Split:
 
 
 def split_records(study: Study, settings: Validation) -> Split:
-    fault, found = study.job.origin.fault, Findings()
+    found = Findings()
     try:
         cutoff = read_cutoff(settings.after, settings.date_order)
     except BadDate as error:
-        raise fault(("validation", "after"), str(error)) from None
+        raise study.fault("validation.after", str(error)) from None
     factor, labels = record_column(study, settings.by)
-    with reading_dates(study, settings.by, ("validation", "by")):
+    with reading_dates(study, settings.by, "validation.by"):
         dates = Dates(labels, settings.date_order)
         is_late = np.append(dates.later_than(cutoff), False)  # the last stands for an unknown date
     found.extend(dates.notes(settings.by))
 
-    effects, block = inherited_effects(study.problem.design), study.problem.design.blocks[0]
+    effects, block = inherited_effects(study.design), study.design.blocks[0]
     seen = {effect: np.zeros((2, effect.levels), bool) for effect in effects}  # early, late
-    for index, trait in enumerate(study.problem.design.model.traits):
+    for index, trait in enumerate(study.design.model.traits):
         early = undated = 0
         for records in trait_records(study.problem, index):
             codes = records.codes(factor)
@@ -54,7 +54,7 @@ def split_records(study: Study, settings: Validation) -> Split:
                     seen[effect][late[animals >= 0].astype(int), animals[animals >= 0]] = True
         if not early:
             problem = f"every record of {trait.name} is after {date_text(cutoff)}. Choose a later cut-off."
-            raise fault(("validation", "after"), problem)
+            raise study.fault("validation.after", problem)
         if undated:
             found.warn(
                 "undated",
@@ -71,7 +71,7 @@ def split_records(study: Study, settings: Validation) -> Split:
         problem = (
             f"under {FEWEST_YOUNG} animals have their first record after {date_text(cutoff)}. Choose an earlier one."
         )
-        raise fault(("validation", "after"), problem)
+        raise study.fault("validation.after", problem)
     study.found.publish(found)
     codes = np.append(np.flatnonzero(~is_late[:-1]), UNKNOWN).astype(np.int32)
     return Split(date_text(cutoff), (factor, codes), {each: np.packbits(seen[each][0]) for each in effects}, young)
