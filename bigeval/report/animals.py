@@ -10,19 +10,12 @@ from bigeval.report import charts
 from bigeval.report.distribution import Distribution
 from bigeval.report.page import Bar, Figure, Section, Table, effect_name, first_of, label, number
 from bigeval.report.run import Run
-from bigeval.results.reader import CODED, NUMBER, TEXT
+from bigeval.results.reader import CODED, COUNT, NUMBER, TEXT
+from bigeval.results.tables import ANIMAL_COLUMNS
 from bigeval.summary import BaseRow, BaseSummary
 
 _TOP, _MOST_EFFECTS = 10, 60
-_COLUMNS = {
-    "animal": TEXT,
-    "term": CODED,
-    "coefficient": pa.int32(),
-    "trait": CODED,
-    "ebv": NUMBER,
-    "inbreeding": NUMBER,
-    "reliability": NUMBER,
-}
+_COLUMNS = {field.name: field.type for field in ANIMAL_COLUMNS} | {"term": CODED, "trait": CODED, "reliability": NUMBER}
 
 
 @dataclass
@@ -77,9 +70,8 @@ class Animals:
             section.blocks.append(_merit(run, base["effects"]))
         for key in keys[:_MOST_EFFECTS]:
             degree, term, trait = key
-            name = effect_name(
-                term, trait, degree if any(other[0] and other[1:] == key[1:] for other in keys) else None
-            )
+            is_regression = any(other[0] and other[1:] == key[1:] for other in keys)
+            name = effect_name(term, trait, degree if is_regression else None)
             section.blocks.extend([name, *_blocks(self._effects[key])])
         return section
 
@@ -110,16 +102,13 @@ def _blocks(effect: _Effect) -> list[Figure | Table]:
 
 
 def _merit(run: Run, effects: list[BaseRow]) -> Table:
-    top = run.rows("merit", {"rank": pa.int64(), "animal": TEXT, "merit": NUMBER}, _TOP)
+    top = run.rows("merit", {"rank": COUNT, "animal": TEXT, "merit": NUMBER}, _TOP)
     best = top[0]["merit"]
-    rows: list[list[str | Bar]] = [
-        [
-            str(row["rank"]),
-            label(row["animal"]),
-            Bar(number(row["merit"], best), max(row["merit"], 0) / (abs(best) or 1)),
-        ]
-        for row in top
-    ]
+
+    def bar(merit: float) -> Bar:
+        return Bar(number(merit, best), max(merit, 0) / (abs(best) or 1))
+
+    rows: list[list[str | Bar]] = [[str(row["rank"]), label(row["animal"]), bar(row["merit"])] for row in top]
     parts = [
         f"{each['weight']:g} × {effect_name(each['term'], each['trait'], each['coefficient'] or None)}"
         for each in effects

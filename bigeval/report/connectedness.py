@@ -1,7 +1,5 @@
 """A clustered heat map of the links between groups, and the groups that are poorly connected."""
 
-from collections.abc import Iterator, Mapping
-
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
@@ -40,17 +38,11 @@ def connectedness_section(run: Run) -> Section | None:
     caption = first_of(_MOST_MAPS, len(results), "maps", run.file("connectedness"))
     section = Section("Connectedness", lead, [Table("Overview", header, rows, 2, caption, wide=True)])
     for result in results[:_MOST_MAPS]:
-        groups = pa.Table.from_batches(list(_rows_of(run, "connectedness_groups", _GROUPS, result))).combine_chunks()
-        batch = groups.to_batches()[0]
+        batches = run.batches("connectedness_groups", _GROUPS, term=result["term"], trait=result["trait"])
+        groups = pa.Table.from_batches(list(batches)).combine_chunks().to_batches()[0]
         section.blocks.append(effect_name(result["term"], result["trait"]))
-        section.blocks.extend([_heat_map(run, result, batch), _weakest(run, batch)])
+        section.blocks.extend([_heat_map(run, result, groups), _weakest(run, groups)])
     return section
-
-
-def _rows_of(
-    run: Run, table: str, columns: Mapping[str, pa.DataType], result: ConnectednessRow
-) -> Iterator[pa.RecordBatch]:
-    return run.batches(table, columns, {"term": result["term"], "trait": result["trait"]})
 
 
 def _heat_map(run: Run, result: ConnectednessRow, groups: pa.RecordBatch) -> Figure:
@@ -62,7 +54,7 @@ def _heat_map(run: Run, result: ConnectednessRow, groups: pa.RecordBatch) -> Fig
     cell = np.zeros(count, np.int64)
     cell[codes[order]] = np.arange(count) * side // count
     links = np.full((side, side), np.nan)
-    for pairs in _rows_of(run, "connectedness", _PAIRS, result):
+    for pairs in run.batches("connectedness", _PAIRS, term=result["term"], trait=result["trait"]):
         one, other = (cell[coder.encode(pairs[name], insert=False)] for name in ("group_a", "group_b"))
         r = to_floats(pairs["r_within"])
         np.fmax.at(links, (one, other), np.where(to_mask(pairs["linked"]), r, np.nan) if sampled else r)

@@ -7,7 +7,7 @@ import numpy as np
 from bigeval.errors import counted
 from bigeval.report import charts
 from bigeval.report.distribution import Distribution
-from bigeval.report.opening import messages
+from bigeval.report.opening import LONGEST_MESSAGE, first_messages
 from bigeval.report.page import Bar, Figure, Section, Table, duration, label, number
 from bigeval.report.run import Run
 from bigeval.runtime.memory import size_text
@@ -33,7 +33,7 @@ def data_section(run: Run, inbreeding: Distribution) -> Section:
     # Only so many are shown, so the defaults that change the answer go first.
     told = sorted(summary["findings"], key=lambda each: each["code"] != "genomic-defaults")
     texts = [each["message"] for each in told if each["level"] == "note" and "\n" not in each["message"]]
-    notes = [[note] for note in messages(texts)]
+    notes = [[note] for note in first_messages([label(text, LONGEST_MESSAGE) for text in texts])]
     section.blocks.append(Table("Notes of the run", [], notes, folded=True))
     return section
 

@@ -1,6 +1,5 @@
 """The sparse family index: how lambda was chosen, what it gained, and who informs whom."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -34,22 +33,16 @@ def index_section(run: Run) -> Section | None:
     lead += first_of(_MOST_TRAITS, len(traits), "traits", run.file("index"))
     section = Section("Sparse index", lead, [Table("Overview", header, rows, wide=True)])
     for trait, its in list(traits.items())[:_MOST_TRAITS]:
-        blocks: list[Figure | Table] = [
-            *_curves(run, trait, its["lambda"]),
-            *_accuracies(its),
-            *_candidates(run, trait),
-        ]
-        section.blocks.extend([label(trait), *blocks])
+        section.blocks.extend([label(trait), *_curves(run, trait, its["lambda"])])
+        if its.get("accuracy"):
+            section.blocks.append(_accuracies(its))
+        section.blocks.extend(_candidates(run, trait))
     return section
-
-
-def _first_rows(run: Run, table: str, columns: Mapping[str, Any], trait: str, most: int) -> list[dict[str, Any]]:
-    return run.rows(table, columns, most, {"trait": trait}) if run.file(table) else []
 
 
 def _curves(run: Run, trait: str, chosen: float) -> list[Figure]:
     columns = {"source": TEXT} | dict.fromkeys(["lambda", "active", "accuracy", "accuracy_se"], NUMBER)
-    steps = _first_rows(run, "index_accuracy", columns, trait, _MOST_STEPS)
+    steps = run.rows("index_accuracy", columns, _MOST_STEPS, trait=trait)
     mark = -np.log(chosen) if chosen else None
     accuracy, active, gblup = [], [], None
     for source, (name, colour) in _SOURCES.items():
@@ -64,7 +57,7 @@ def _curves(run: Run, trait: str, chosen: float) -> list[Figure]:
         caption = "The level dashed line is GBLUP, and the upright one the λ that was used."
         axes = (_PENALTY_AXIS, "Accuracy")
         figures.append(charts.line_chart("Accuracy along the path", accuracy, axes, caption, mark_x=mark, mark_y=gblup))
-    elif run.file("index_path"):
+    else:
         active = _mean_active(run, trait)
     if active:
         axes = (_PENALTY_AXIS, "Records with a weight")
@@ -74,27 +67,25 @@ def _curves(run: Run, trait: str, chosen: float) -> list[Figure]:
 
 def _mean_active(run: Run, trait: str) -> list[charts.Line]:
     by_lambda: dict[float, list[float]] = {}
-    for step in _first_rows(run, "index_path", {"lambda": NUMBER, "active": NUMBER}, trait, 10 * _MOST_STEPS):
+    for step in run.rows("index_path", {"lambda": NUMBER, "active": NUMBER}, 10 * _MOST_STEPS, trait=trait):
         by_lambda.setdefault(step["lambda"], []).append(step["active"])
     values = sorted(value for value in by_lambda if value)
     means = [float(np.mean(by_lambda[value])) for value in values]
     return [charts.Line("", -np.log(values), means)] if len(values) > 1 else []
 
 
-def _accuracies(its: IndexRow) -> list[Table]:
-    if not its.get("accuracy"):
-        return []
+def _accuracies(its: IndexRow) -> Table:
     rows: list[list[str | Bar]] = [
         [_METHODS.get(method, "Index"), with_error(each["mean"], each["se"], 0.1), Bar("", max(each["mean"] or 0, 0))]
         for method, each in its["accuracy"].items()
     ]
     gain = with_error(its["gain"]["mean"], its["gain"]["se"], 0.1)
     caption = f"The index gains {gain} on GBLUP. ± gives one standard error over the partitions."
-    return [Table("Accuracy in the test sets", ["Method", "Accuracy", ""], rows, caption=caption)]
+    return Table("Accuracy in the test sets", ["Method", "Accuracy", ""], rows, caption=caption)
 
 
 def _candidates(run: Run, trait: str) -> list[Figure]:
-    rows = _first_rows(run, "index", {"index": NUMBER, "gblup": NUMBER}, trait, _MOST_DOTS)
+    rows = run.rows("index", {"index": NUMBER, "gblup": NUMBER}, _MOST_DOTS, trait=trait)
     if not rows:
         return []
     dots = charts.Line("", [row["gblup"] for row in rows], [row["index"] for row in rows])
@@ -105,10 +96,10 @@ def _candidates(run: Run, trait: str) -> list[Figure]:
 def _network(run: Run, trait: str) -> list[Figure]:
     relatives: dict[str, list[dict[str, Any]]] = {}
     columns = {"animal": TEXT, "relative": TEXT, "weight": NUMBER}
-    for row in _first_rows(run, "index_weights", columns, trait, 10 * _MOST_STEPS):
+    for row in run.rows("index_weights", columns, 10 * _MOST_STEPS, trait=trait):
         if row["relative"] is not None:
             relatives.setdefault(row["animal"], []).append(row)
-    if not relatives or not run.file("index_components"):
+    if not relatives:
         return []
     candidates = list(relatives)[:_CANDIDATES_DRAWN]
     strongest = [sorted(relatives[each], key=lambda row: -abs(row["weight"]))[:_LINKS_DRAWN] for each in candidates]

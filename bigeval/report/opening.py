@@ -1,14 +1,12 @@
 """The first screen: did it converge, what was repaired or left out, and what to look at."""
 
-from dataclasses import dataclass
-
 from bigeval.errors import counted, some_of
 from bigeval.report.page import duration, label
 from bigeval.report.run import Run
 from bigeval.runtime.memory import size_text
 from bigeval.summary import Counts, Summary
 
-_MOST_MESSAGES, _LONGEST_MESSAGE = 200, 1500
+_MOST_MESSAGES, LONGEST_MESSAGE = 200, 1500
 _DROPPED_GENOTYPES = {
     "marker_no_calls": ("marker", "with no calls"),
     "marker_call_rate": ("marker", "with too few calls"),
@@ -17,50 +15,31 @@ _DROPPED_GENOTYPES = {
 }
 
 
-@dataclass(frozen=True)
-class Opening:
-    traits: str
-    byline: str
-    converged: bool
-    verdict: str
-    detail: str
-    tiles: list[tuple[str, str]]
-    warnings: list[str]
-    repairs: list[str]
-    footer: str
-
-
-def build_opening(run: Run) -> Opening:
+def build_opening(run: Run) -> dict[str, object]:
+    """Return what page.html shows above the sections."""
     summary, counts = run.summary, run.summary["counts"]
-    started = summary["run"]
-    tiles = [("Animals", f"{counts['animals']:,}")] if "animals" in counts else []
-    tiles += [
-        ("Records", f"{counts['records_used']:,}"),
-        ("Equations", f"{counts['equations']:,}"),
-        ("Time", duration(sum(summary["seconds"].values()))),
-        ("Peak memory", size_text(max(summary["peak_memory"].values()))),
-    ]
-    return Opening(
-        traits=some_of([label(trait, 30) for trait in run.traits], most=6),
-        byline=f"{started[:10]} {started[11:16]} UTC",
-        converged=summary["converged"],
-        verdict="Converged." if summary["converged"] else "Not converged. Do not use these results.",
-        detail=_detail(summary),
-        tiles=tiles,
-        warnings=messages(
-            *([each[key] for each in summary["findings"] if each["level"] == "warning"] for key in ("message", "code"))
+    tiles = {"Animals": f"{counts['animals']:,}"} if "animals" in counts else {}
+    tiles |= {
+        "Records": f"{counts['records_used']:,}",
+        "Equations": f"{counts['equations']:,}",
+        "Time": duration(sum(summary["seconds"].values())),
+        "Peak memory": size_text(max(summary["peak_memory"].values())),
+    }
+    warnings = [each for each in summary["findings"] if each["level"] == "warning"]
+    return {
+        "traits": some_of([label(trait, 30) for trait in run.traits], most=6),
+        "detail": _detail(summary),
+        "tiles": tiles,
+        "warnings": first_messages(
+            [f"{label(each['message'], LONGEST_MESSAGE)} [{each['code']}]" for each in warnings]
         ),
-        repairs=messages(_repairs(counts)),
-        footer=f"Made by bigeval {summary['versions']['bigeval']}, run {started}. summary.json has all figures.",
-    )
+        "repairs": first_messages([label(line, LONGEST_MESSAGE) for line in _repairs(counts)]),
+    }
 
 
-def messages(texts: list[str], codes: list[str] | None = None) -> list[str]:
-    shown = [
-        label(text, _LONGEST_MESSAGE) + (f" [{codes[at]}]" if codes else "")
-        for at, text in enumerate(texts[:_MOST_MESSAGES])
-    ]
-    return shown + [f"summary.json has {len(texts) - len(shown):,} more."] * (len(texts) > len(shown))
+def first_messages(texts: list[str]) -> list[str]:
+    more = len(texts) - _MOST_MESSAGES
+    return texts[:_MOST_MESSAGES] + [f"summary.json has {more:,} more."] * (more > 0)
 
 
 def _detail(summary: Summary) -> str:
@@ -68,9 +47,8 @@ def _detail(summary: Summary) -> str:
     solved = residual is not None and residual <= summary["tolerance"]
     text = f"The equations were {'' if solved else 'not '}solved in {counted(summary['iterations'], 'round')}."
     if reml := summary.get("reml"):
-        text += (
-            f" REML {'converged' if reml['converged'] else 'did not converge'} in {counted(reml['rounds'], 'round')}."
-        )
+        ending = "converged" if reml["converged"] else "did not converge"
+        text += f" REML {ending} in {counted(reml['rounds'], 'round')}."
     return text
 
 

@@ -55,22 +55,20 @@ def _figures(columns: dict[str, np.ndarray], slopes: Measures, summary: TrendsSu
         ]
         return f"Change a year: {', '.join(known)}." if known else ""
 
-    first_recorded = int(np.isfinite(columns["phenotypic"]).argmax())
+    def draw(title: str, some: list[charts.Line], axes: tuple[str, str], caption: str = "") -> list[Figure]:
+        return [charts.line_chart(title, some, axes, caption)] if some else []
+
+    born, recorded = summary["born"] or summary["by"] or "", summary["by"] or summary["born"] or ""
+    changes = lines(_PARTS, start=int(np.isfinite(columns["phenotypic"]).argmax()))
     inbreeding = [charts.Line("", columns["year"], 100 * columns["inbreeding"], colour=PURPLE)]
     compared = "Least squares mistakes genetic change and culling for changes of the environment."
-    drawn = [
-        ("Genetic trend", lines(_GENETIC), "Mean EBV", per_year(_GENETIC)),
-        ("Where the change came from", lines(_PARTS, first_recorded), "Change since the first year", per_year(_PARTS)),
-        ("Year effects", lines(_YEAR_EFFECTS), "Difference from the first year", compared),
-        ("Inbreeding", inbreeding if np.isfinite(columns["inbreeding"]).any() else [], "Mean inbreeding, %", ""),
-    ]
-    of_animals, of_records = summary["born"] or summary["by"], summary["by"] or summary["born"]
     return [
-        charts.line_chart(title, some, (by or "", axis), caption)
-        for (title, some, axis, caption), by in zip(
-            drawn, (of_animals, of_records, of_records, of_animals), strict=True
-        )
-        if some
+        *draw("Genetic trend", lines(_GENETIC), (born, "Mean EBV"), per_year(_GENETIC)),
+        *draw("Where the change came from", changes, (recorded, "Change since the first year"), per_year(_PARTS)),
+        *draw("Year effects", lines(_YEAR_EFFECTS), (recorded, "Difference from the first year"), compared),
+        *draw(
+            "Inbreeding", inbreeding if np.isfinite(columns["inbreeding"]).any() else [], (born, "Mean inbreeding, %")
+        ),
     ]
 
 

@@ -20,21 +20,13 @@ def variances_section(run: Run) -> Section:
     if summary["minus_2_log_l"] is not None:
         lead += f" −2 log L is {number(summary['minus_2_log_l'], 1.0)}."
     section = Section("Variances", lead, [*_ratios(reml), *_matrices(summary)])
-    history = reml["history"]
-    if len(history) > 1 and any(step["minus_2_log_l"] is not None for step in history):
+    history, penalty = reml["history"], reml.get("penalty")
+    if len(history) > 1:
         line = charts.Line("", [step["round"] for step in history], [step["minus_2_log_l"] for step in history])
-        section.blocks.append(
-            charts.line_chart(
-                "REML rounds",
-                [line],
-                ("Round", "−2 log L"),
-                "Lower is a better fit." + " It rises where the penalty sets in." * bool(reml.get("penalty")),
-            )
-        )
-    if reml.get("penalty"):
-        section.blocks.extend(
-            [f"Penalty, with ψ = {summary['psi']:g}", *_penalty(reml["penalty"], summary["psi"] or 0.0)]
-        )
+        caption = "Lower is a better fit." + " It rises where the penalty sets in." * bool(penalty)
+        section.blocks.append(charts.line_chart("REML rounds", [line], ("Round", "−2 log L"), caption))
+    if penalty:
+        section.blocks.extend([f"Penalty, with ψ = {summary['psi']:g}", *_penalty(penalty, summary["psi"] or 0.0)])
     return section
 
 
@@ -93,30 +85,21 @@ def _penalty(penalty: PenaltySummary, psi: float) -> list[Figure | Table]:
     blocks: list[Figure | Table] = []
     # The values of psi span powers of ten and include 0.
     axis, chosen = "log₁₀(1 + ψ)", math.log10(1 + psi)
-    if len(path := sorted(penalty["path"], key=lambda step: step["psi"])) > 1:
+    if len(path := penalty["path"]) > 1:
         across = [math.log10(1 + step["psi"]) for step in path]
         curves = zip(*(step["canonical_heritabilities"] for step in path), strict=True)
         lines = [charts.Line("", across, curve) for curve in list(curves)[:_WIDEST_MATRIX]]
         caption = "The penalty draws the canonical heritabilities together. The dashed line is the ψ that was used."
-        blocks.append(
-            charts.line_chart("The penalty's path", lines, (axis, "Canonical heritability"), caption, mark_x=chosen)
-        )
-    if curve := sorted(penalty["cross_validation"] or [], key=lambda step: step["psi"]):
+        axes = (axis, "Canonical heritability")
+        blocks.append(charts.line_chart("The penalty's path", lines, axes, caption, mark_x=chosen))
+    if curve := penalty["cross_validation"]:
         across = [math.log10(1 + step["psi"]) for step in curve]
         line = charts.Line("", across, [step["minus_2_log_l"] for step in curve], [step["se"] for step in curve])
         caption = "The fit to records that were held out; lower is better. The band is two standard errors."
-        blocks.append(
-            charts.line_chart(
-                "Cross-validation", [line], (axis, "−2 log L, less that at ψ = 0"), caption, mark_x=chosen
-            )
-        )
+        axes = (axis, "−2 log L, less that at ψ = 0")
+        blocks.append(charts.line_chart("Cross-validation", [line], axes, caption, mark_x=chosen))
     columns = [
-        [
-            with_error(value, error, 1.0)
-            for value, error in zip(
-                fit["canonical_heritabilities"], fit["canonical_se"] or [None] * _MOST_ROWS, strict=False
-            )
-        ]
+        [with_error(*pair, 1.0) for pair in zip(fit["canonical_heritabilities"], fit["canonical_se"], strict=True)]
         for fit in (penalty["unpenalized"], penalty)
     ]
     rows = [[str(at), *cells] for at, cells in enumerate(zip(*columns, strict=True), start=1)]

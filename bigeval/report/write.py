@@ -33,15 +33,14 @@ def write_report(folder: Path, summary: Summary) -> None:
         index_section(run),
         computing_section(run),
     ]
-    page = _template().render(opening=build_opening(run), sections=list(filter(None, sections)))
+    page = _template().render(summary=summary, opening=build_opening(run), sections=list(filter(None, sections)))
     with durable_file(str(folder / "report.html")) as file:
         file.write(page.encode(errors="backslashreplace"))
 
 
 @functools.cache
 def _template() -> jinja2.Template:
-    source, style = (
-        resources.files(__package__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css")
-    )
+    files = resources.files(__package__)
+    source, style = (files.joinpath(name).read_text("utf-8") for name in ("page.html", "page.css"))
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(source, {"style": Markup(style)})

@@ -30,8 +30,8 @@ Targets = dict[tuple[str, int, str], tuple[LabelCoder, np.ndarray, float]]
 
 def check_starting_values(folder: Path, found: Findings) -> None:
     """Find what is wrong with the folder before anything long is done."""
-    summary = _summary(folder)
-    for file in _tables(folder, summary):
+    summary, files = _open(folder)
+    for file in files:
         next(_batches(file), None)
     if not summary["converged"]:
         found.warn(
@@ -40,21 +40,24 @@ def check_starting_values(folder: Path, found: Findings) -> None:
         )
 
 
-def _summary(folder: Path) -> Summary:
-    summary = read_summary(folder)
-    if summary is None or len(_tables(folder, summary)) < 2:
+def _open(folder: Path) -> tuple[Summary, list[Path]]:
+    """Return the summary and the main tables."""
+    summary = read_summary(folder) or {}
+    files = [folder / name for name in summary.get("files", ()) if name.partition(".")[0] in TABLES]
+    if len(files) < 2:
         problem = f"[solver] start_from: {folder} holds no results of bigeval. Name an earlier --out folder."
         raise InputError(problem, code="earlier-results")
-    return summary
-
-
-def _tables(folder: Path, summary: Summary) -> list[Path]:
-    return [folder / name for name in summary["files"] if name.partition(".")[0] in TABLES]
+    return summary, files
 
 
 def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarray:
     """Fixed effects need none: the solver derives them from the random ones."""
-    summary, dataset, design, pedigree = _summary(folder), problem.dataset, problem.design, problem.load_pedigree()
+    (summary, files), dataset, design, pedigree = (
+        _open(folder),
+        problem.dataset,
+        problem.design,
+        problem.load_pedigree(),
+    )
     x = np.full(design.size, np.nan)
     coders: dict[str, LabelCoder] = {}
 
@@ -75,7 +78,7 @@ def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarr
         for column, effect in enumerate(block.effects[: block.inherited]):
             values = block.of(x)[: block.groups, column]
             targets[key(effect, group_term(effect))] = groups, values, breeding_value_scale(effect)
-    for file in _tables(folder, summary):
+    for file in files:
         _fill(file, targets)
     # The tables are set against the base, and the equations are not.
     for shift in summary["base"]["effects"] if summary.get("base") else []:
@@ -103,10 +106,8 @@ def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarr
 
 
 def _forget_wild(block: Block, x: np.ndarray, variances: Variances) -> int:
-    count = 0
-    for column, variance in zip(
-        block.of(x).T, np.concatenate([variances[m].diagonal() for m in block.matrices]), strict=True
-    ):
+    count, diagonal = 0, np.concatenate([variances[name].diagonal() for name in block.matrices])
+    for column, variance in zip(block.of(x).T, diagonal, strict=True):
         wild = abs(column) > _WILD * np.sqrt(variance)
         column[wild] = np.nan
         count += int(wild.sum())
@@ -132,7 +133,7 @@ def _fill(file: Path, targets: Targets) -> None:
     for batch in _batches(file):
         labels = batch["animal" if is_animals else "level"]
         values = to_floats(batch["ebv" if is_animals else "estimate"])
-        terms, traits = batch["term"].dictionary_encode(), batch["trait"].dictionary_encode()
+        terms, traits = batch["term"], batch["trait"]
         term_codes, trait_codes, degrees = map(np.from_dlpack, (terms.indices, traits.indices, batch["coefficient"]))
         term_names = ["".join(term.split()) for term in terms.dictionary.to_pylist()]
         trait_names = traits.dictionary.to_pylist()

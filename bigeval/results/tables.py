@@ -122,10 +122,8 @@ def _effect_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
         mean = design.means[effect.trait] if effect == design.carrier(effect.trait) else 0.0
         for labels, levels in _levels_seen(solved, effect, in_order=is_fixed):
             estimates = solved.x[effect.equations][levels] * design.to_users_unit(effect) + mean
-            open_ended = (
-                solved.estimability.fixed[effect.equations][levels] if is_fixed else np.zeros(len(levels), bool)
-            )
-            yield batch(effect, effect.term.text, labels, levels, estimates, ~open_ended)
+            estimable = ~solved.estimability.fixed[effect.equations][levels] if is_fixed else np.ones(len(levels), bool)
+            yield batch(effect, effect.term.text, labels, levels, estimates, estimable)
     if (block := design.animal_block) and block.groups:
         for column, effect in enumerate(block.effects[: block.inherited]):
             estimates = block.of(solved.x)[: block.groups, column] * breeding_value_scale(effect)

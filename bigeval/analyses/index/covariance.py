@@ -12,9 +12,8 @@ import scipy.linalg
 import scipy.sparse
 
 from bigeval.analyses.index.kinship import Kinships
-from bigeval.analyses.index.training import GENETIC, Training
+from bigeval.analyses.index.training import GENETIC, Fit, Training
 from bigeval.errors import InputError
-from bigeval.job.variances import Variances
 from bigeval.kernels.index_covariance import add_related, add_shared
 from bigeval.runtime.threads import Threads
 from bigeval.solvers.pcg import StoppingRule, Vectors, pcg
@@ -28,9 +27,8 @@ _NOT_DEFINITE = (
 
 
 class Covariance:
-    def __init__(
-        self, training: Training, kinships: Kinships, records: np.ndarray, variances: Variances, resident: bool
-    ) -> None:
+    def __init__(self, training: Training, kinships: Kinships, fit: Fit, resident: bool) -> None:
+        records, variances = fit.records, fit.variances
         self.size, self.units = len(records), training.units(variances)
         self.scale = 1 / self.units[training.trait[records]]
         self._training, self._kinships = training, kinships

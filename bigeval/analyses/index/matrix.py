@@ -125,6 +125,7 @@ class SparseIndex:
                 f"The matrix has a mean diagonal of {scale:.3g}. Divide it by that, for h2 to be the heritability."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
+        self._share = self._workspace.training.heritability(self._whole.variances, 0)
         self.deviations = np.full(size, np.nan)
         self.deviations[lines] = self._whole.deviations
 
@@ -170,10 +171,13 @@ class SparseIndex:
         seed: int = _DEFAULT.seed,
     ) -> Validation:
         """Choose lambda inside the training set, by the highest "correlation" or the lowest "mse"."""
-        folding, penalty = _folding(folds, repeats, criterion, seed), self._curve_penalty(lambdas)
+        folding, penalty = (
+            _folding(folds, repeats, criterion, seed),
+            Penalty.for_curve(self._grid(lambdas), self._alpha),
+        )
         with self._solver() as solver:
-            curve = cross_validate(solver, self._workspace.training, self._whole, {0: penalty}, folding)[0]
-        return Validation(float(curve.lambdas[curve.choose(criterion)]), accuracy.curve_columns(curve, self._share()))
+            curve = cross_validate(solver, self._whole, {0: penalty}, folding)[0]
+        return Validation(float(curve.lambdas[curve.choose(criterion)]), accuracy.curve_columns(curve, self._share))
 
     def assess(
         self,
@@ -190,13 +194,15 @@ class SparseIndex:
 
         Fixed effects, lambda, and h2 unless it was given, come from each training part alone.
         """
-        folding, penalties = _folding(folds, repeats, criterion, seed), {0: self._curve_penalty(lambdas)}
+        folding, penalties = (
+            _folding(folds, repeats, criterion, seed),
+            {0: Penalty.for_curve(self._grid(lambdas), self._alpha)},
+        )
         shape = arguments.whole("partitions", partitions, 1), arguments.number("test_share", test_share, 0, 1), seed
-        training = self._workspace.training
         with self._solver() as solver:
-            fits = map(self._fit, training_parts(training, [0], *shape))
-            trials = run_partitions(solver, training, self._whole, fits, penalties, folding)[0]
-        return accuracy.assess(trials, self._share(), criterion)
+            fits = map(self._fit, training_parts(solver.training, [0], *shape))
+            trials = run_partitions(solver, self._whole, fits, penalties, folding)[0]
+        return accuracy.assess(trials, self._share, criterion)
 
     def _open(self, matrix: Any) -> Workspace:
         lines, count = self._lines, len(self._lines)
@@ -233,9 +239,6 @@ class SparseIndex:
         effects = np.linalg.solve(weighted @ fixed, weighted @ raw.deviations)
         return Fit(records, raw.variances, raw.deviations - fixed @ effects)
 
-    def _share(self) -> float:
-        return self._workspace.training.heritability(self._whole.variances, 0)
-
     def _grid(self, lambdas: ArrayLike | None) -> np.ndarray:
         if lambdas is None:
             return lambda_grid(self._workspace, (self._alpha, _DEFAULT.steps, _DEFAULT.lambda_ratio))
@@ -243,9 +246,6 @@ class SparseIndex:
         if not (len(grid) and np.isfinite(grid).all() and grid[-1] >= 0):
             raise InputError("lambdas must list at least one number, and none that is negative or not finite.")
         return grid.copy()
-
-    def _curve_penalty(self, lambdas: ArrayLike | None) -> Penalty:
-        return Penalty.for_curve(self._grid(lambdas), self._alpha)
 
     def _by_line(self, weights: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         columns = self._lines[weights.indices]
@@ -265,7 +265,7 @@ class SparseIndex:
         def run(batches: Sequence[Batch]) -> Iterator[Paths]:
             yield from threads.run([partial(solve_batch, self._workspace, batch) for batch in batches])
 
-        solver = Solver(run, self._workspace.batching.batch)
+        solver = Solver(self._workspace.training, run, self._workspace.batching.batch)
         with threadpoolctl.threadpool_limits(1):
             yield solver
         if solver.unconverged:

@@ -58,18 +58,21 @@ class Workspace:
     def __init__(self, training: Training, kinships: Kinships, batching: Batching) -> None:
         self.training, self.kinship, self._kinships, self.batching = training, kinships[GENETIC], kinships, batching
         self.places = threading.Semaphore(batching.tasks)
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._held: tuple[Fit, Covariance] | None = None
         self._solved: tuple[tuple[bytes, bytes], np.ndarray] | None = None
 
     def covariance(self, fit: Fit) -> Covariance:
         with self._lock:
-            return self._covariance(fit)
+            if self._held is None or not _same_matrix(self._held[0], fit):
+                self.release()
+                self._held = fit, Covariance(self.training, self._kinships, fit, self.batching.resident)
+            return self._held[1]
 
     def solved(self, fit: Fit, ridges: np.ndarray) -> tuple[Covariance, np.ndarray]:
         """Return P, and a row of inv(P + ridge I) times the deviations for each ridge. Times g, that is an index."""
         with self._lock:
-            covariance, key = self._covariance(fit), (fit.deviations.tobytes(), ridges.tobytes())
+            covariance, key = self.covariance(fit), (fit.deviations.tobytes(), ridges.tobytes())
             if self._solved is None or self._solved[0] != key:
                 deviations, width = fit.deviations * covariance.scale, self.batching.batch
                 groups = (ridges[start : start + width] for start in range(0, len(ridges), width))
@@ -79,15 +82,6 @@ class Workspace:
 
     def release(self) -> None:
         self._held = self._solved = None
-
-    def _covariance(self, fit: Fit) -> Covariance:
-        if self._held is None or not _same_matrix(self._held[0], fit):
-            self.release()
-            self._held = (
-                fit,
-                Covariance(self.training, self._kinships, fit.records, fit.variances, self.batching.resident),
-            )
-        return self._held[1]
 
 
 def _same_matrix(one: Fit, other: Fit) -> bool:
@@ -144,8 +138,8 @@ def batch_width(workspace: Workspace, _: None) -> int:
 class Solver:
     """Cuts candidates into batches, and has `run` apply `solve_batch` to them on threads or on a cluster."""
 
-    def __init__(self, run: Callable[[Sequence[Batch]], Iterator[Paths]], width: int) -> None:
-        self._run, self._width = run, width
+    def __init__(self, training: Training, run: Callable[[Sequence[Batch]], Iterator[Paths]], width: int) -> None:
+        self.training, self._run, self._width = training, run, width
         self.unconverged = 0
 
     def batches(self, fit: Fit, trait: int, animals: np.ndarray, penalty: Penalty) -> Iterator[Paths]:

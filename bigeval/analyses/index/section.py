@@ -79,9 +79,8 @@ class _Stage:
         problem = study.problem
         self._training = read_training(problem, request.animal_slot, study.scales)
         self._fixed = fixed_part(problem, study.x)
-        self._whole = Fit(
-            np.arange(len(self._training.trait)), problem.variances, read_deviations(problem, self._fixed)
-        )
+        deviations = read_deviations(problem, self._fixed)
+        self._whole = Fit(np.arange(len(deviations)), problem.variances, deviations)
         self._names = [trait.name for trait in problem.design.model.traits]
         self._h2 = {trait: self._training.heritability(problem.variances, trait) for trait in request.effects}
         self._summary: dict[int, IndexRow] = {trait: {"h2": h2} for trait, h2 in self._h2.items()}
@@ -89,12 +88,12 @@ class _Stage:
 
     def run(self) -> Result:
         study, request, section = self._study, self._request, self._section
-        fits = self._fit_partitions()
+        fits = self._fit_partitions() if section.partitions else []
         recipe = Recipe(study.problem, request.animal_slot, study.scales, request.exact)
         with study.runner.opened(open_workspace, recipe) as tasks, threadpoolctl.threadpool_limits(1):
             (width,) = tasks(batch_width, [None])
             (grid,) = tasks(lambda_grid, [(section.alpha, section.steps, section.lambda_ratio)])
-            solver = Solver(partial(tasks, solve_batch), width)
+            solver = Solver(self._training, partial(tasks, solve_batch), width)
             if fits:
                 self._judge(solver, grid, fits)
             for trait, penalty in self._choose(solver, grid).items():
@@ -124,8 +123,6 @@ class _Stage:
 
     def _fit_partitions(self) -> list[Fit]:
         section, fits = self._section, []
-        if not section.partitions:
-            return []
         shape = section.partitions, section.test_share, section.seed
         for number, records in enumerate(training_parts(self._training, list(self._request.effects), *shape), start=1):
             log_progress(f"Fitting partition {number} of {section.partitions}", (number - 1) / section.partitions)
@@ -140,7 +137,7 @@ class _Stage:
         if not isinstance(choice, Folding) and choice > 0:
             grid = np.union1d(grid, [choice])[::-1]
         method = choice.criterion if isinstance(choice, Folding) else "given"
-        by_trait = run_partitions(solver, self._training, self._whole, fits, self._penalties(grid), choice)
+        by_trait = run_partitions(solver, self._whole, fits, self._penalties(grid), choice)
         for trait, trials in by_trait.items():
             found = accuracy.assess(trials, self._h2[trait], method)
             for name in ("index", "gblup"):
@@ -160,7 +157,7 @@ class _Stage:
         choice, chosen = self._request.choice, {}
         if not isinstance(choice, Folding):
             return dict.fromkeys(self._request.effects, choice)
-        for trait, curve in cross_validate(solver, self._training, self._whole, self._penalties(grid), choice).items():
+        for trait, curve in cross_validate(solver, self._whole, self._penalties(grid), choice).items():
             columns = accuracy.curve_columns(curve, self._h2[trait])
             self._tables.add("index_accuracy", {"trait": trait, "source": "cv", **columns})
             chosen[trait] = float(grid[best := curve.choose(choice.criterion)])

@@ -1,7 +1,7 @@
 """Choosing lambda by cross-validation, and judging the index on partitions into training and test animals."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,12 +48,15 @@ class Curve:
     def choose(self, criterion: str) -> int:
         best = self.best(criterion)
         if best is None:
-            raise InputError(
+            raise _too_few(
                 f"No fold holds {_FEWEST_TO_CORRELATE} animals whose records differ, so lambda cannot be chosen by "
-                'correlation. Use fewer folds or criterion = "mse", or give lambda.',
-                code="too-few-records",
+                'correlation. Use fewer folds or criterion = "mse", or give lambda.'
             )
         return best
+
+
+def _too_few(problem: str) -> InputError:
+    return InputError(problem, code="too-few-records")
 
 
 def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,9 +86,8 @@ def _score(training: Training, fit: Fit, held: Fit, paths: Paths, lambdas: np.nd
     return Curve(np.append(lambdas, 0.0), correlation[None], mse[None], active[None])
 
 
-def _test(
-    solver: Solver, training: Training, fit: Fit, held: Fit, penalties: Penalties
-) -> Iterator[tuple[int, Paths, Curve]]:
+def _test(solver: Solver, fit: Fit, held: Fit, penalties: Penalties) -> Iterator[tuple[int, Paths, Curve]]:
+    training = solver.training
     for trait, penalty in penalties.items():
         own = held.keeping((training.trait[held.records] == trait) & (training.animal[held.records] != UNKNOWN))
         if len(own.records):
@@ -101,32 +103,21 @@ def _animals(training: Training, records: np.ndarray, traits: list[int]) -> np.n
 def _leaving(training: Training, records: np.ndarray, animals: np.ndarray) -> np.ndarray:
     leaving = np.isin(training.animal[records], animals)
     if leaving.all():
-        raise InputError(
-            "Holding out animals leaves no record to train on. Hold out fewer, or give lambda.", code="too-few-records"
-        )
+        raise _too_few("Holding out animals leaves no record to train on. Hold out fewer, or give lambda.")
     return leaving
 
 
-def _stacked(curves: dict[int, list[Curve]]) -> dict[int, Curve]:
-    if not all(curves.values()):
-        raise InputError(
-            "A trait has so few records that none was held out. Hold out more, or leave the trait out.",
-            code="too-few-records",
-        )
-    return {trait: Curve.stack(own) for trait, own in curves.items()}
+def _require_held_out(splits: Iterable[Sized]) -> None:
+    if not all(splits):
+        raise _too_few("A trait has so few records that none was held out. Hold out more, or leave the trait out.")
 
 
-def cross_validate(
-    solver: Solver, training: Training, fit: Fit, penalties: Penalties, folding: Folding
-) -> dict[int, Curve]:
+def cross_validate(solver: Solver, fit: Fit, penalties: Penalties, folding: Folding) -> dict[int, Curve]:
     """Hold out animals with all their records. Every fold uses the variances and fixed effects of `fit`."""
-    animals, chance = _animals(training, fit.records, list(penalties)), np.random.default_rng([folding.seed, 0])
+    animals, chance = _animals(solver.training, fit.records, list(penalties)), np.random.default_rng([folding.seed, 0])
     if len(animals) < (folding.folds if folding.sample is None else folding.sample + 1):
         wanted = f"{folding.folds} folds" if folding.sample is None else f"a validation sample of {folding.sample}"
-        raise InputError(
-            f"{len(animals)} training animals are too few for {wanted}. Ask for fewer, or give lambda.",
-            code="too-few-records",
-        )
+        raise _too_few(f"{len(animals)} training animals are too few for {wanted}. Ask for fewer, or give lambda.")
     folds: list[np.ndarray] = []
     for _ in range(folding.repeats):
         shuffled = chance.permutation(animals)
@@ -134,10 +125,11 @@ def cross_validate(
     curves: dict[int, list[Curve]] = {trait: [] for trait in penalties}
     for number, fold in enumerate(folds):
         log_progress(f"Choosing lambda: fold {number + 1} of {len(folds)}", number / len(folds))
-        leaving = _leaving(training, fit.records, fold)
-        for trait, _, curve in _test(solver, training, fit.keeping(~leaving), fit.keeping(leaving), penalties):
+        leaving = _leaving(solver.training, fit.records, fold)
+        for trait, _, curve in _test(solver, fit.keeping(~leaving), fit.keeping(leaving), penalties):
             curves[trait].append(curve)
-    return _stacked(curves)
+    _require_held_out(curves.values())
+    return {trait: Curve.stack(own) for trait, own in curves.items()}
 
 
 @dataclass(frozen=True)
@@ -161,15 +153,13 @@ def training_parts(
     animals, chance = _animals(training, records, traits), np.random.default_rng([seed, 1])
     tested = math.ceil(round(test_share * len(animals), 6))
     if tested < _FEWEST_TO_CORRELATE:
-        raise InputError(
-            f"A test part of {tested} animals is too small for a correlation. Raise test_share.", code="too-few-records"
-        )
+        raise _too_few(f"A test part of {tested} animals is too small for a correlation. Raise test_share.")
     for _ in range(partitions):
         yield records[~_leaving(training, records, chance.permutation(animals)[:tested])]
 
 
 def run_partitions(
-    solver: Solver, training: Training, whole: Fit, fits: Iterable[Fit], penalties: Penalties, choice: Folding | float
+    solver: Solver, whole: Fit, fits: Iterable[Fit], penalties: Penalties, choice: Folding | float
 ) -> dict[int, list[Trial]]:
     """Each of `fits` has seen a training part alone. `whole` only corrects the test records, once they are predicted.
 
@@ -180,8 +170,8 @@ def run_partitions(
         log_progress(f"Testing the index on partition {partition}")
         leaving = ~np.isin(whole.records, fit.records)
         if isinstance(choice, Folding):
-            inner = cross_validate(solver, training, fit, penalties, replace(choice, seed=choice.seed + partition))
-        for trait, paths, curve in _test(solver, training, fit, whole.keeping(leaving), penalties):
+            inner = cross_validate(solver, fit, penalties, replace(choice, seed=choice.seed + partition))
+        for trait, paths, curve in _test(solver, fit, whole.keeping(leaving), penalties):
             chosen = {"gblup": len(curve.lambdas) - 1}
             if isinstance(choice, Folding):
                 used = inner[trait].choose(choice.criterion)
@@ -189,7 +179,7 @@ def run_partitions(
             else:
                 used = chosen["given"] = curve.lambdas.tolist().index(choice)
             index = np.column_stack([paths.index, paths.gblup])[:, used]
-            h2 = training.heritability(fit.variances, trait)
+            h2 = solver.training.heritability(fit.variances, trait)
             trials[trait].append(Trial(partition, h2, curve, chosen, paths.animals, index, paths.gblup))
-    _stacked({trait: [trial.curve for trial in own] for trait, own in trials.items()})
+    _require_held_out(trials.values())
     return trials

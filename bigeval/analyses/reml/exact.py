@@ -17,7 +17,7 @@ from bigeval.analyses.reml.projection import (
     sum_by_pattern,
 )
 from bigeval.inference.runner import Runner
-from bigeval.inference.solve_many import Rows, solve_many
+from bigeval.inference.solve_many import Rows, Solve, solve_many
 from bigeval.job.variances import SLOPES, Variances
 from bigeval.mme.chunks import Chunk
 from bigeval.mme.components import Component
@@ -46,10 +46,11 @@ class ExactLikelihood:
             return Evaluation(theta, solved[2] if solved else np.inf, np.zeros((1, count)), np.eye(count))
         direct, data, value = solved
         gradient = by_theta(jacobian, _traces(data.equations, direct)) - by_theta(jacobian, observed_forms(data))
-        into, task = (
-            Rows(np.empty((count, count))),
-            lambda _, solve, some: information_rows(data, jacobian, solve, some),
-        )
+        into = Rows(np.empty((count, count)))
+
+        def task(_: Equations, solve: Solve, some: range) -> np.ndarray:
+            return information_rows(data, jacobian, solve, some)
+
         information = solve_many(self.runner, self._at(theta), task, range(count), into, None, here=True).rows
         return Evaluation(theta, value, gradient[None], (information + information.T) / 2)
 

@@ -22,9 +22,8 @@ class Spread(NamedTuple):
 
     def value(self, roots: np.ndarray) -> float:
         scaled = self._transform(np.append(roots, self._mean(roots)))
-        return float((((scaled[:-1] - scaled[-1]) ** 2 + self._corner) ** (self.exponent / 2)).sum()) - len(
-            roots
-        ) * self._corner ** (self.exponent / 2)
+        squares, power = (scaled[:-1] - scaled[-1]) ** 2 + self._corner, self.exponent / 2
+        return float((squares**power).sum()) - len(roots) * self._corner**power
 
     def derivatives(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient and the Hessian of P in the roots."""

@@ -61,12 +61,12 @@ def declare(study: Study, request: Split) -> Needs:
 
 def run(study: Study, request: Split) -> Result:
     assert study.job.settings.validation
-    split, found = request, Findings()
+    found = Findings()
     study.runner.release()
-    partial, statistics = study.subset([split.early])
+    partial, statistics = study.subset([request.early])
     removed = study.statistics.records - statistics.records
     del statistics
-    comparisons, converged = _solve_early(study, partial, split, found)
+    comparisons, converged = _solve_early(study, partial, request, found)
 
     def variances(problem: Problem) -> np.ndarray:
         def fill(first: int, rows: np.ndarray) -> None:
@@ -79,7 +79,7 @@ def run(study: Study, request: Split) -> Result:
     results = [_statistics(study, each, its[0], its[1], found) for each, its in zip(comparisons, errors, strict=True)]
     study.found.publish(found)
     by = study.job.settings.validation.by
-    summary = ValidationSummary(by=by, after=split.cutoff, records_removed=removed, results=results)
+    summary = ValidationSummary(by=by, after=request.cutoff, records_removed=removed, results=results)
     return Result({"validation": summary}, converged=converged)
 
 
@@ -148,10 +148,8 @@ def _statistics(
     bias, covariance = float((early - whole).mean()), np.cov(early, whole)
     dispersion = ratio = slope = slope_se = math.nan
     if covariance.diagonal().min() > (1e-6 * sd) ** 2:
-        dispersion, ratio = (
-            covariance[0, 1] / covariance[0, 0],
-            covariance[0, 1] / math.sqrt(covariance.diagonal().prod()),
-        )
+        dispersion = covariance[0, 1] / covariance[0, 0]
+        ratio = covariance[0, 1] / math.sqrt(covariance.diagonal().prod())
         slope, slope_se = prediction_slope(study, effect, compared.young, early)
     else:
         dispersion_se = math.nan
