@@ -23,7 +23,7 @@ _UNROLL_FROM = 200_000
 
 @dataclass(frozen=True)
 class Pedigree:
-    """inv(A) = (I - P)' inv(D) (I - P) (Henderson 1976). Groups are parents with no parents, as in Quaas (1988)."""
+    """inv(A) = (I - P)' inv(D) (I - P) (Henderson 1976). Groups are parentless parents (Quaas 1988, equation 4)."""
 
     sire: np.ndarray
     dam: np.ndarray

@@ -1,4 +1,4 @@
-"""Gauss quadrature from the coefficients of conjugate gradients, which are those of Lanczos (Saad 2003, 6.7.3)."""
+"""Gauss quadrature from the coefficients of conjugate gradients, which give Lanczos's (Saad 2003, section 6.7.3)."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ import scipy.linalg
 
 
 def quadrature(function: Callable[[np.ndarray], np.ndarray], rhos: np.ndarray, alphas: np.ndarray) -> float:
-    """Return r' f(inv(M) C) inv(M) r, for the first residual r of a solve (Ubaru, Chen and Saad 2017)."""
+    """Return r' f(inv(M) C) inv(M) r, for the first residual r of a solve (Ubaru, Chen and Saad 2017, algorithm 1)."""
     if not len(alphas):
         return 0.0
     betas = rhos[1:] / rhos[:-1]

@@ -1,4 +1,7 @@
-"""The leading eigenvalues of a large operator, by a randomised Nyström approximation (Frangella et al. 2023)."""
+"""The leading eigenvalues of a large operator, by a randomised Nyström approximation.
+
+It is algorithm 2.1 of Frangella, Tropp and Udell (2023), except that small eigenvalues are dropped and not shifted.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""How much a trait's fixed effects matter: marginal r², r²β and the covariance ratio.
+"""How much a trait's fixed effects matter: marginal r², r²β and the covariance ratio (Holmes, Dodds and Lee 2017).
 
 S = X' inv(Var(y)) X is the inverse of Var(b). A product with S takes one solve of the equations from which the
 trait's fixed effects are left out, so none of this needs a matrix over the groups.

@@ -7,7 +7,8 @@ and D = X1' inv(R) X1:
     B' = inv(D) X1' inv(R) Z                          function 3 = B' inv(C) B
     K' = inv(D) X1' inv(R) X2,  H = B + K             function 2 = H' inv(C) H = Var(b1) - inv(D)
 
-The last two follow from the group's own equations, as in Holmes, Dodds and Lee (2017), equation 3.
+The last two follow from the group's own equations, as in Holmes, Dodds and Lee (2017), equation 3. Their
+equations 4 and 5, which give functions 2 and 3, are the case of equal residual variances.
 """
 
 from dataclasses import dataclass, replace

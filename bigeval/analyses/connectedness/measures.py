@@ -1,5 +1,6 @@
 """The measures of a pair of groups, with their sampling errors.
 
+PEVD, CD, r, VED and CR are as in the Background of Holmes, Dodds and Lee (2017), whose equations there have no numbers.
 Each matrix's 2 x 2 block is an exact part plus the mean square of some draws. Group means are close to normal, so
 the second part has a Wishart distribution, and standard errors follow by the delta method.
 """

@@ -1,4 +1,7 @@
-"""What cross-validation and partitions measured, as columns. Accuracy is the correlation with records over h."""
+"""What cross-validation and partitions measured, as columns.
+
+Accuracy is the correlation with records over h, as in section 3 of Lopez-Cruz and de los Campos's guide to SFSI.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The elastic net's path for a batch of candidates, by coordinate descent.
+"""The elastic net's path for a batch of candidates, by coordinate descent (equation 5 of the guide to SFSI).
 
 Each candidate goes alone while its working set is small, reading only the columns of that set. Those whose
 sets grow large go on together: a sweep reads each column once for all of them, and is a matrix product.

@@ -43,7 +43,7 @@ def entropy_loss(true: ArrayLike, estimate: ArrayLike) -> float:
 
 
 def quadratic_loss(true: ArrayLike, estimate: ArrayLike) -> float:
-    """Return tr((M - I)^2), where M = inv(true) estimate."""
+    """Return tr((M - I)^2), where M = inv(true) estimate (Meyer and Kirkpatrick 2010, equation 2)."""
     return float(((_roots(estimate, true, "estimated", "true") - 1) ** 2).sum())
 
 

@@ -1,4 +1,7 @@
-"""The penalty of Meyer and Kirkpatrick (2010, equation 5) on the spread of the canonical heritabilities."""
+"""The penalty of Meyer and Kirkpatrick (2010, equation 5) on the spread of the canonical heritabilities.
+
+That equation is `Spread` on the original scale, with the arithmetic mean and the exponent 2.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

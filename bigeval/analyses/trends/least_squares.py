@@ -1,6 +1,7 @@
 """Year effects by least squares, which ignores the random effects or takes the animals as fixed.
 
-Under selection the first is biased upwards, and the second downwards (Henderson et al. 1959).
+Under selection the first is biased upwards, and the second downwards (Henderson et al. 1959). These are
+equations 16 and 15 of Sorensen (2013), "Simple derivation of BLUP and a little on ML and selection".
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""The selected inverse of a sparse factor: the factorisation retraced from the core to the first column."""
+"""The selected inverse of a sparse factor: the factorisation retraced from the core to the first column.
+
+The recurrence is that of Takahashi, Fagan and Chin (1973).
+"""
 
 import numpy as np
 
