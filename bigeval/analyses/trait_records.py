@@ -26,11 +26,9 @@ class TraitRecords:
 
     def levels(self, effect: Effect) -> np.ndarray:
         """A record without the effect has a negative level."""
-        return (
-            np.zeros(len(self.rows), np.int32)
-            if effect.slot == NONE
-            else self.design.levels(self.columns, effect.slot)[self.rows]
-        )
+        if effect.slot == NONE:
+            return np.zeros(len(self.rows), np.int32)
+        return self.design.levels(self.columns, effect.slot)[self.rows]
 
     def covariate(self, effect: Effect) -> np.ndarray:
         """Return the effect's entries of the design matrix."""

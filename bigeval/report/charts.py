@@ -127,9 +127,8 @@ def line_chart(
         points = points[:, np.isfinite(x.place(points[0]) + y.place(points[1]))]
         if count := points.shape[1]:
             colour = line.colour or COLOURS[index % len(COLOURS)]
-            parts += _curve(
-                x, y, points[:, np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)], colour
-            )
+            drawn = np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
+            parts += _curve(x, y, points[:, drawn], colour)
             legend += [(colour, label(line.name))] * bool(line.name)
     return Figure(title, _svg(title, parts), caption, legend)
 

@@ -4,8 +4,7 @@ Start with means.py, which has the notation of Holmes, Dodds and Lee (2017), and
 for the matrices over groups, network.py keeps their links, and measures.py turns them into PEVD, CD, r, VED and CR.
 """
 
-from bigeval.analyses.connectedness.evaluate import run
-from bigeval.analyses.connectedness.plan import declare
+from bigeval.analyses.connectedness.evaluate import declare, run
 from bigeval.analyses.connectedness.request import check
 
 __all__ = ["check", "declare", "run"]

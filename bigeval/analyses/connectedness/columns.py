@@ -1,7 +1,6 @@
 """Exact columns of the matrices over groups, and draws that have those matrices as covariances."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -22,24 +21,17 @@ MOST_OTHERS = 250  # other fixed equations that are solved for one by one
 SAMPLED = 1e-6
 
 
-class Correction(NamedTuple):
-    """Function 2 - function 3 = K'Y + Y'K, of low rank. Y = (inv(C) B + inv(C) K / 2) in the rows of X2."""
-
-    k: np.ndarray  # other equations by groups
-    y: np.ndarray
-
-
 class ExactColumns:
     """One solve a group under the paper's conditions. Else two, or three if the other fixed effects are many."""
 
     def __init__(self, runner: Runner, problem: Problem, grouping: Grouping, group_errors: GroupErrors) -> None:
         self._solve_many = partial(solve_many, runner, problem, tolerance=EXACT)
-        self._grouping, self._group_errors, self._correction = grouping, group_errors, None
+        self._grouping, self._group_errors = grouping, group_errors
+        # Function 2 - function 3 = K'Y + Y'K, of low rank. Y = (inv(C) B + inv(C) K / 2) in the rows of X2.
+        self._correction: np.ndarray | None = None  # K and Y, each other equations by groups
         if grouping.holmes and len(others := grouping.holmes.other_equations) <= min(len(grouping), MOST_OTHERS):
             into = Rows(np.empty((len(others), 2, len(grouping))))
-            self._correction = Correction(
-                *self._solve_many(partial(_other_columns, grouping), others, into).rows.swapaxes(0, 1)
-            )
+            self._correction = self._solve_many(partial(_other_columns, grouping), others, into).rows.swapaxes(0, 1)
 
     def solve(
         self, weights: scipy.sparse.csr_array, into: Reduction, label: str = "", checkpoint: Checkpoint | None = None
@@ -51,16 +43,15 @@ class ExactColumns:
     def complete(self, column: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Fill in the matrices that need no solve of their own."""
         column[WITHIN] = column[PEV_MEAN] - self._group_errors.shared_by(self._grouping, groups, weights)
-        if correction := self._correction:
-            k, y = (part[:, groups] @ weights for part in correction)
-            column[FUNCTION_2] = column[FUNCTION_3] + k @ correction.y + y @ correction.k
+        if self._correction is not None:
+            k, y = self._correction
+            column[FUNCTION_2] = column[FUNCTION_3] + k[:, groups] @ weights @ y + y[:, groups] @ weights @ k
         column[np.ix_([FUNCTION_2, FUNCTION_3], np.isnan(self._grouping.own))] = np.nan
         return column
 
     def times(self, weights: np.ndarray) -> list[np.ndarray]:
-        self.solve(
-            scipy.sparse.csr_array(weights), into := Rows(np.empty((len(weights), MATRICES, len(self._grouping))))
-        )
+        into = Rows(np.empty((len(weights), MATRICES, len(self._grouping))))
+        self.solve(scipy.sparse.csr_array(weights), into)
         return [self.complete(column, np.arange(len(row)), row) for column, row in zip(into.rows, weights, strict=True)]
 
     def correction_diagonal(self) -> np.ndarray | None:

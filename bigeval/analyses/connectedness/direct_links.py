@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse
 
 from bigeval.analyses.connectedness.grouping import Grouping
+from bigeval.analyses.trait_records import trait_records
 from bigeval.data.store.labels import UNKNOWN
 from bigeval.job.factors import ANIMALS
 from bigeval.mme.problem import Problem
-from bigeval.mme.selection import ChunkColumns
 
 _PAIRS_AT_ONCE = 1 << 20
 
@@ -20,18 +20,15 @@ class CommonParents:
         parents = _parents(problem, grouping, role)
         if parents is None:
             return
-        dataset, design, trait = problem.dataset, problem.design, grouping.effects[0].trait
-        factor = design.slots[design.group_slot]
-        position = np.full(dataset.level_count(factor.level_set) + 1, UNKNOWN)
+        factor = problem.design.slots[problem.design.group_slot]
+        position = np.full(problem.dataset.level_count(factor.level_set) + 1, UNKNOWN)
         position[grouping.levels] = np.arange(len(grouping))
         found = []
-        for chunk in range(dataset.chunk_count):
-            columns = ChunkColumns(dataset, design.model, chunk)
-            groups = position[columns.codes(factor)]
-            used = columns.usable(design.model.traits[trait], design.wanted[trait]) & (groups >= 0)
+        for records in trait_records(problem, grouping.effects[0].trait):
+            groups = position[records.codes(factor)]
             for term in {effect.term for effect in grouping.effects}:
-                parent = parents[columns.levels(term)]
-                found.append(_distinct((groups * len(parents) + parent)[used & (parent >= 0)]))
+                parent = parents[records.columns.levels(term)[records.rows]]
+                found.append(_distinct((groups * len(parents) + parent)[(groups >= 0) & (parent >= 0)]))
         keys = np.concatenate(found)
         del found
         keys = _distinct(keys)

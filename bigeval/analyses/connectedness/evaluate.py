@@ -7,21 +7,50 @@ import pyarrow.compute as pc
 from bigeval.analyses.connectedness import explore, findings
 from bigeval.analyses.connectedness.agreement import agreement
 from bigeval.analyses.connectedness.change import GROUP_TABLE
-from bigeval.analyses.connectedness.columns import ExactColumns
+from bigeval.analyses.connectedness.columns import MOST_OTHERS, ExactColumns
 from bigeval.analyses.connectedness.diagnostics import Diagnostics
 from bigeval.analyses.connectedness.group_table import group_table
-from bigeval.analyses.connectedness.grouping import Grouping, build_grouping
-from bigeval.analyses.connectedness.means import FUNCTION_2, FUNCTION_3
-from bigeval.analyses.connectedness.network import Network
+from bigeval.analyses.connectedness.grouping import Grouping, build_grouping, group_effects
+from bigeval.analyses.connectedness.means import FUNCTION_2, FUNCTION_3, MATRICES
+from bigeval.analyses.connectedness.network import Network, declare_network
 from bigeval.analyses.connectedness.pair_table import PAIR_COLUMNS, PairTable
 from bigeval.analyses.connectedness.parent_groups import GroupErrors, random_group_equations
 from bigeval.analyses.connectedness.request import Request
 from bigeval.analyses.study import Study
+from bigeval.data.memory import declare_batches
 from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.findings import Findings
 from bigeval.inference.choice import choose_engine
+from bigeval.inference.draws import declare_draw
+from bigeval.inference.needs import Needs
 from bigeval.results.result import Result, Table
+from bigeval.runtime.memory import MB
+from bigeval.runtime.memory_plan import Array, allowance
 from bigeval.summary import ConnectednessRow, ConnectednessSummary
+
+
+def declare(study: Study, request: Request) -> Needs:
+    """One network and its draws at a time."""
+    problem, design, samples = study.problem, study.design, request.samples
+    counts, of_groups = [len(groups.levels) for groups in request.groups], len(random_group_equations(problem))
+    most, (entries, panel) = max(counts), declare_network(max(counts), request.links)
+    others = min(MOST_OTHERS, design.fixed_size - sum(effect.levels for effect in group_effects(design).values()))
+    held = [
+        entries * (1 + 3.5 / MATRICES),  # with partners and strengths, and their sorting
+        panel * (1 + 8 / MATRICES),  # with the ranks of its elements
+        explore.declare_draws(samples, most + of_groups) * 2,  # while a checkpoint is read
+        Array("connectedness", (most, 150 + 4 * others)),
+        Array("connectedness", (of_groups, of_groups + sum(counts))) * 2,
+        allowance("connectedness", min(20 * MB, most**2 * (500 + 200 * samples))),  # a batch of pairs
+    ]
+    animals = Array("common parents", (design.blocks[0].rows + problem.dataset.record_count,)) * 3
+    return Needs(
+        held=held,
+        kept=[Array("connectedness", (sum(counts), 50))],
+        writing=[animals, declare_batches(most**2) * 0.1],
+        per_task=declare_draw(problem) if samples else (),
+        per_column=[Array("connectedness", (design.size,))],
+    )
 
 
 def run(study: Study, request: Request) -> Result:

@@ -60,9 +60,8 @@ def read_training(problem: Problem, animal_slot: int, scales: Scales) -> Trainin
             by_matrix[name] = effects = [effect for effect in own_block.effects if effect.term.matrix == name]
             terms, is_genetic = list(map(own_block.terms_of, effects)), effects[0].term.is_genetic
             structure = place if is_genetic or name in problem.dataset.matrices else None
-            for slot, first_row in {
-                term.slot: own_block.first_row(term) for shared in terms for term in shared
-            }.items():
+            first_rows = {term.slot: own_block.first_row(term) for shared in terms for term in shared}
+            for slot, first_row in first_rows.items():
                 loadings = np.array([sum(loading(term) * (term.slot == slot) for term in shared) for shared in terms])
                 reached = loadings.any(axis=0)
                 codes = np.where(reached, levels[slot], max(levels[slot, reached.argmax()], 0))

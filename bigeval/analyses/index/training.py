@@ -1,5 +1,6 @@
 """The training records, described by what makes them covary."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -82,12 +83,11 @@ class Training:
     def record_variances(self, variances: Variances) -> np.ndarray:
         """Return each record's variance as heritability counts it: a dam related by half, and no inbreeding."""
         total, (parts, variances) = np.zeros(len(self.trait)), self.at(variances)
-        for one in parts:
-            for other in parts:
-                if one.matrix == other.matrix:
-                    link = np.where(one.levels == other.levels, 1.0, 0.5 * (one.structure == GENETIC))
-                    link *= self.scales.get(one.matrix, 1.0)
-                    total += link * (variances[one.matrix] @ one.loadings * other.loadings).sum(axis=0)
+        for one, other in itertools.product(parts, parts):
+            if one.matrix == other.matrix:
+                link = np.where(one.levels == other.levels, 1.0, 0.5 * (one.structure == GENETIC))
+                link *= self.scales.get(one.matrix, 1.0)
+                total += link * (variances[one.matrix] @ one.loadings * other.loadings).sum(axis=0)
         return total
 
     def units(self, variances: Variances) -> np.ndarray:

@@ -76,9 +76,12 @@ def _round(route: Route, number: int, step: Round) -> RoundRow:
         "step": step.kind,
         "minus_2_log_l": step.value,
         "convergence": step.convergence,
+        "samples": step.samples,
         "variances": _matrices(route.parameters, step.theta),
     }
-    return row if route.is_exact else {**row, "samples": step.samples}
+    if route.is_exact:
+        del row["samples"]
+    return row
 
 
 def of_penalty(

@@ -109,7 +109,7 @@ def _means(study: Study, years: Years, yearly: YearlyRecords, born: np.ndarray) 
     design = study.design
     for effect in yearly.typical:
         own, name = own_effect(design, effect.trait), "other_random"
-        if effect.term.kind == "fixed" or effect in yearly.of_year:
+        if effect in yearly.environmental:
             name = "environmental"
         elif effect.term.name == "maternal":
             name = "maternal"
@@ -133,13 +133,12 @@ def _add_least_squares(study: Study, years: Years, yearly: YearlyRecords, column
         return
     index = yearly.of_year[0].trait
     name = study.design.model.traits[index].name
-    effects = [effect for effect in yearly.typical if effect.term.kind == "fixed" or effect in yearly.of_year]
     fits: dict[str, Effect | None] = {"least_squares": None}
     if animal := _repeated_animal(study, yearly):
         fits["least_squares_within"] = animal
     for column, within in fits.items():
         try:
-            columns[column] = year_effects(study, years, effects, yearly.of_year, yearly.records, within)
+            columns[column] = year_effects(study, years, yearly, within)
         except InputError as error:
             found.warn("year-effects-empty", f"{name}: the year effects `{column}` are left empty. {error}")
     fixed = [effect for effect in yearly.of_year if effect.term.kind == "fixed"]

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import trait_records
+from bigeval.analyses.trends.yearly_records import YearlyRecords
 from bigeval.analyses.trends.years import Years
 from bigeval.errors import InputError
 from bigeval.mme.design import Effect
@@ -21,20 +22,14 @@ _BYTES_AN_ENTRY = 48  # of a sparse matrix, with the copies that SciPy makes on 
 _ABSORBED = 1e-9  # of a diagonal: what rounding leaves of an effect that never varies within an animal
 
 
-def year_effects(
-    study: Study,
-    years: Years,
-    effects: Sequence[Effect],
-    of_year: Sequence[Effect],
-    counts: np.ndarray,
-    within: Effect | None = None,
-) -> np.ndarray:
-    """Fit `effects`, and return each year's mean of those `of_year` less the first's; NaN if not estimable.
+def year_effects(study: Study, years: Years, yearly: YearlyRecords, within: Effect | None) -> np.ndarray:
+    """Fit the environmental effects, and return each year's effect less the first's; NaN if not estimable.
 
     Raises:
         InputError: if the equations do not fit the memory.
     """
-    normal, right, sums = _normal_equations(study, years, effects, of_year, within)
+    normal, right, sums = _normal_equations(study, years, yearly.environmental, yearly.of_year, within)
+    counts = yearly.records
     first, means = int(np.flatnonzero(counts)[0]), scipy.sparse.diags_array(1 / counts.clip(1)) @ sums
     diagonal = normal.diagonal()
     lower = scipy.sparse.csc_array(scipy.sparse.tril(normal))

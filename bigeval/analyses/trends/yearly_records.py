@@ -18,6 +18,10 @@ class YearlyRecords:
     typical: dict[Effect, float]  # the mean covariate of each effect of the trait
     of_year: list[Effect]
 
+    @property
+    def environmental(self) -> list[Effect]:
+        return [effect for effect in self.typical if effect.term.kind == "fixed" or effect in self.of_year]
+
 
 def sum_by_year(study: Study, years: Years, index: int, column: str, inbreeding: np.ndarray | None) -> YearlyRecords:
     design, statistics = study.design, study.statistics.traits[index]
