@@ -1,8 +1,7 @@
 """The keys of summary.json, as types. The manual says what each means. A key may be absent where it does not apply."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NotRequired, TypedDict
+from typing import NotRequired, TypedDict
 
 Matrices = dict[str, list[list[float]]]  # by name
 Errors = dict[str, list[list[float | None]]]
@@ -188,6 +187,12 @@ class RatioRow(Estimate):
     labels: list[str]
 
 
+class ParameterRow(TypedDict):
+    matrix: str
+    row: int
+    column: int
+
+
 class FunctionRow(Estimate):
     name: str
     formula: str
@@ -230,14 +235,14 @@ class RemlSummary(TypedDict, total=False):
     estimated: int
     aic: float
     data_key: str
-    parameters: list[dict[str, Any]]
+    parameters: list[ParameterRow]
     inverse_ai: list[list[float]]
     history: list[RoundRow]
     boundary: list[str]
     boundary_rows: dict[str, list[str]]
     confounded: list[list[str]]
     ratios: list[RatioRow]
-    functions: Sequence[Mapping[str, Any]]  # each a FunctionRow
+    functions: list[FunctionRow]
     samples: int
     variance_mc_se: Errors
     minus_2_log_l_mc_se: float

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigeval.blupf90.translate import Translation
 from bigeval.job.variances import SLOPES
-from bigeval.summary import Summary
+from bigeval.summary import ParameterRow, Summary
 
 _LOG_2_PI = math.log(2 * math.pi)
 
@@ -92,8 +92,9 @@ class RemlLog:
         for function in self._reml["functions"]:
             yield ""
             yield f"{function['name']}  - Function: {given[function['name']].lower()}"
-            for label, key in (("Mean", "estimate"), ("Sample Mean", "sample_mean"), ("Sample SD", "sample_sd")):
-                yield f"  {label}: {_real(math.nan if function[key] is None else function[key])}".rstrip()
+            values = function["estimate"], function["sample_mean"], function["sample_sd"]
+            for label, value in zip(("Mean", "Sample Mean", "Sample SD"), values, strict=True):
+                yield f"  {label}: {_real(math.nan if value is None else value)}".rstrip()
 
     def _free_values(self, variances: Mapping[str, Any]) -> np.ndarray:
         places = ((each["matrix"], each["row"] - 1, each["column"] - 1) for each in self._reml["parameters"])
@@ -132,11 +133,11 @@ class RemlLog:
     def _inverse_ai(self) -> np.ndarray:
         """The order is the groups' and then the residual's, each along the rows of its upper triangle."""
 
-        def place(parameter: dict[str, Any]) -> tuple[int, ...]:
+        def place(parameter: ParameterRow) -> tuple[int, ...]:
             name = parameter["matrix"]
             if name == SLOPES:
                 return len(self._groups) + 1, parameter["column"], parameter["row"]
-            rows = (self._translation.rows[name][parameter[side] - 1] for side in ("row", "column"))
+            rows = (self._translation.rows[name][at - 1] for at in (parameter["row"], parameter["column"]))
             return [*self._groups, "residual"].index(name), *sorted(rows)
 
         parameters = self._reml["parameters"]

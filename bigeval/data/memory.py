@@ -22,7 +22,7 @@ def declare_labels(labels: int, text_bytes: int, rows: int = 0, *, with_parents:
 
 
 def require_labels(limit: Limit, labels: int, text_bytes: int, *, with_parents: bool = False) -> None:
-    limit.require(total(declare_labels(labels, text_bytes, with_parents=with_parents)), "The import")
+    limit.require(total(declare_labels(labels, text_bytes, with_parents=with_parents)), "The import", labels=labels)
 
 
 def declare_genotypes(animals: int, markers: int) -> list[Array]:

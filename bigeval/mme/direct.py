@@ -119,7 +119,7 @@ class Direct:
 
     @functools.cached_property
     def inverse(self) -> cholesky.SelectedInverse:
-        """The elements of inv(C) on the pattern (Takahashi, Fagan and Chen 1973)."""
+        """The elements of inv(C) on the pattern (Takahashi, Fagan and Chin 1973)."""
         return self.factor.selected_inverse()
 
     def precondition(self, zs: Vectors) -> np.ndarray:

@@ -3,6 +3,8 @@
 from bigeval.analyses.study import Study
 from bigeval.data.memory import declare_import
 from bigeval.inference.needs import Allotment, Needs, declare_messages, declare_shards
+from bigeval.job.job import Job
+from bigeval.job.model import Model
 from bigeval.kernels.cache import has_compiled
 from bigeval.mme.memory import declare_equations
 from bigeval.mme.problem import Problem
@@ -64,6 +66,13 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
     resident = allotments["solve"].sharing(min(free.values()), problem).resident
     spare = {name: free[name] - resident + factors[name] for name in needs}
     return plan, {name: allotments[name]._replace(resident=resident, spare=spare[name]) for name in needs}
+
+
+def guess_plan(job: Job, model: Model, resources: Resources, labels: int) -> int:
+    """Return an amount for a refusal that comes before the sizes are known. It errs high, but knows of no factor."""
+    effects, analyses = sum(map(len, model.matrices.values())), len(job.settings.analyses)
+    vectors = 14 + effects // 2 + (8 + effects) * (job.settings.data.genotypes is not None) + 30 * min(analyses, 2)
+    return (1 + resources.workers) * (PROGRAM_BYTES + (150 + 50 * analyses) * MB + 8 * labels * (5 + effects * vectors))
 
 
 def _declare_processes(problem: Problem, resources: Resources) -> tuple[list[Array], list[Array]]:

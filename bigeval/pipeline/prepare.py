@@ -1,6 +1,7 @@
 """From a job to a problem that is known to be valid."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from bigeval.mme.dependent_traits import dependent_traits
 from bigeval.mme.design import Design
 from bigeval.mme.problem import Problem, build_problem
 from bigeval.mme.statistics import describe_records
+from bigeval.pipeline.plan import guess_plan
 from bigeval.plausibility.missing_codes import report_missing_codes
 from bigeval.plausibility.outliers import report_outliers
 from bigeval.plausibility.repeated_rows import report_repeated_rows
@@ -41,7 +43,8 @@ def prepare(
         records = Input.of(job, "records")
         # Opening the records first finds a misspelt column before a long pedigree is read.
         table = open_records(records, model)
-        dataset = import_inputs(job, records, model, store, Limit(resources.memory), resources.threads, found)
+        limit = Limit(resources.memory, later=partial(guess_plan, job, model, resources))
+        dataset = import_inputs(job, records, model, store, limit, resources.threads, found)
     with stages.measure("setup"):
         described = Findings()
         statistics = describe_records(dataset, model, records.name, lambda row: table.locate([row])[0], described)

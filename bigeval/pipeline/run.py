@@ -94,7 +94,7 @@ def opened_study(
         with runner.stages.measure("setup"):
             plan, stages = _planned_stages(study)
             is_dense = study.problem.dataset.genotypes and not study.problem.genotype_bytes
-            if not plan.fits and is_dense and may_use_markers(job.settings):
+            if plan.least > plan.budget and is_dense and may_use_markers(job.settings):
                 # The checks have already said what they found.
                 other = replace(study, problem=study.by_markers(), found=Findings())
                 if (by_markers := _planned_stages(other))[0].least < plan.least:

@@ -5,7 +5,7 @@ Each part declares its large arrays. It allocates them from that declaration, an
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,18 +94,20 @@ class Limit:
 
     budget: int
     taken: int = PROGRAM_BYTES
+    later: Callable[[int], int] = lambda labels: 0  # an ample guess at the plan, given the number of IDs and levels
 
     @property
     def free(self) -> int:
         """Small steps go ahead under any budget, so that the refusal can name the amount for the whole job."""
         return max(self.budget - self.taken, _ALWAYS_FREE)
 
-    def require(self, needed: int, step: str, remedy: str = "") -> None:
+    def require(self, needed: int, step: str, remedy: str = "", labels: int = 0) -> None:
         if needed > self.free:
             amount = size_text(self.taken + needed)
+            ample = size_text(max(self.taken + needed, self.later(labels)))
             raise InputError(
                 f"{step} needs about {amount} of memory, and the budget is {size_text(self.budget)}. "
                 "What the whole job needs is known only after that step: "
-                f"`bigeval check` with --memory {amount} or more tells.{remedy}",
+                f"`bigeval check` with --memory {ample} or more tells.{remedy}",
                 code="memory-budget",
             )

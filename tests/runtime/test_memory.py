@@ -195,8 +195,17 @@ def test_one_refusal_names_the_amount_for_all_stages(more, tmp_path):
         bigeval.run(job, memory=size_text(parse_size(amount) - MB), threads=2)
 
 
+@pytest.mark.parametrize("more", ["", ANALYSES[0]])
+def test_a_refused_import_names_an_amount_for_the_whole_job(more, tmp_path):
+    job = herds(tmp_path, more, animals=200_000, traits=2, groups=True)
+    with pytest.raises(bigeval.InputError, match="The import needs") as refusal:
+        bigeval.run(job, memory="100MB")
+    command("check", job, "--memory", re.search(r"--memory (\S+) or more", str(refusal.value))[1])
+
+
 def test_the_genomic_route_gives_way_only_where_g_does_not_fit(tmp_path):
     job = herds(tmp_path, animals=6000, genotyped=4000, markers=64)
+    bigeval.run(herds(tmp_path / "first", genotyped=100, markers=64))  # leaves nothing to compile
 
     def checked(*flags):
         said = command("check", job, "--threads", "1", *flags, status=None)
