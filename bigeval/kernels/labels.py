@@ -34,7 +34,17 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), generate
 
 
+@intrinsic
+def _load_word(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.load(builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(64).as_pointer()), align=1)
+
+    return types.uint64(array, index), generate
+
+
 _fetch_early: Any = _prefetch
+_word: Any = _load_word  # eight bytes of text, from any place
 
 
 @inline
@@ -45,6 +55,30 @@ def _hash(text: np.ndarray, start: int, end: int, case_bit: int) -> np.uint64:
         value = (value ^ np.uint64(text[np.uint64(at)] | case_bit)) * np.uint64(0x100000001B3)
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     return value ^ (value >> np.uint64(27))
+
+
+@inline
+def _quick_hash(text: np.ndarray, start: int, end: int) -> np.uint64:
+    """A long label is taken eight bytes at a time, of which the last may overlap."""
+    if end - start < 8:
+        return _hash(text, start, end, 0)
+    value = np.uint64(end - start)
+    for at in range(start, end, 8):
+        value = (value ^ _word(text, min(at, end - 8))) * np.uint64(0x9E3779B97F4A7C15)
+        value ^= value >> _HALF
+    return value * np.uint64(0xBF58476D1CE4E5B9)
+
+
+@inline
+def _is_same(one: np.ndarray, first: int, other: np.ndarray, second: int, length: int) -> bool:
+    differences = np.uint64(0)
+    if length < 8:
+        for at in range(length):
+            differences |= np.uint64(one[np.uint64(first + at)] ^ other[np.uint64(second + at)])
+    else:
+        for at in range(0, length, 8):
+            differences |= _word(one, first + min(at, length - 8)) ^ _word(other, second + min(at, length - 8))
+    return differences == 0
 
 
 @inline
@@ -104,7 +138,7 @@ def encode(
     mask = np.uint64(len(slots) - 1)
     tags = np.zeros(rows + 24, np.uint64)
     for row in range(rows):
-        tags[row] = _hash(data, offsets[row], offsets[row + 1], 0) >> _HALF
+        tags[row] = _quick_hash(data, offsets[row], offsets[row + 1]) >> _HALF
     for row in range(rows):
         # A match reads a slot, a start and the text, each a cache miss: ask for them in three stages.
         _fetch_early(slots, tags[row + 24] & mask)
@@ -119,14 +153,10 @@ def encode(
         while slots[at] != 0:
             if slots[at] >> _HALF == tags[row]:
                 after = slots[at] & _LOW
-                known = np.uint64(starts[after - _ONE])
-                if np.uint64(starts[after]) - known == length:
-                    same = np.uint64(0)
-                    while same < length and text[known + same] == data[first + same]:
-                        same += _ONE
-                    if same == length:
-                        found = int(np.int64(after)) - 1
-                        break
+                known, size = starts[after - _ONE], offsets[row + 1] - offsets[row]
+                if starts[after] - known == size and _is_same(text, known, data, offsets[row], size):
+                    found = int(np.int64(after)) - 1
+                    break
             at = (at + _ONE) & mask
         if found == UNKNOWN and insert:
             end = np.uint64(starts[count])

@@ -7,7 +7,7 @@ Replicates that nothing but their values tells apart agree now and then by chanc
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.special
+import scipy
 
 from bigeval.data import tables
 from bigeval.data.store.dataset import Dataset

@@ -19,7 +19,6 @@ from bigeval.data.ingest.sources import Input
 from bigeval.data.memory import declare_genotypes
 from bigeval.data.store.labels import UNKNOWN, LabelCoder, loose_hashes
 from bigeval.data.store.part import Facts, Part, PartWriter
-from bigeval.data.store.store import content_key
 from bigeval.data.tables.arrays import from_numpy
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import MANY, Findings, log_progress
@@ -37,10 +36,8 @@ class GenotypeInput(Input):
         self.settings = settings
         super().__init__(source, options)
 
-    def fingerprint(self) -> str:
-        parts = formats.parts_of(self.source)
-        sums = [tables.fingerprint(each) for each in (*parts, *filter(None, [self.settings.cross_reference]))]
-        return sums[0] if len(sums) == 1 else content_key(*sums)
+    def parts(self) -> list[tables.Source]:
+        return [*formats.parts_of(self.source), *filter(None, [self.settings.cross_reference])]
 
 
 class Recorded(NamedTuple):

@@ -1,6 +1,8 @@
 """A job's input tables: how to read them, and the key under which their import is stored."""
 
 import dataclasses
+import os
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,8 @@ from bigeval.findings import Findings
 from bigeval.job.job import Job
 from bigeval.job.schema import FileFormat
 
+_SETTLED = 60  # seconds
+
 
 class Input:
     """A path or a table in memory, with the checksum that it had when the run began."""
@@ -20,7 +24,7 @@ class Input:
     def __init__(self, source: tables.Source, options: tables.ReadOptions) -> None:
         self.source, self.options = source, options
         self.name = tables.source_name(source, options.role)
-        self.checksum = self.fingerprint()
+        self._settled, self.checksum = self._stamps(), self.fingerprint()
 
     @classmethod
     def of(cls, job: Job, role: str) -> "Input":
@@ -33,14 +37,26 @@ class Input:
         return cls(source, read_options(job, "relationships", job.settings.format.relationships))
 
     def fingerprint(self) -> str:
-        return tables.fingerprint(self.source)
+        sums = [tables.fingerprint(part) for part in self.parts()]
+        return sums[0] if len(sums) == 1 else content_key(*sums)
+
+    def parts(self) -> list[tables.Source]:
+        return [self.source]
+
+    def _stamps(self) -> list[tuple[int, int, int]] | None:
+        """Any write moves a file's time of change, unless that is so recent that a coarse clock could hide it."""
+        if os.name != "posix" or not all(isinstance(part, Path) and part.is_file() for part in self.parts()):
+            return None
+        stamps = [(each.st_ino, each.st_size, each.st_ctime_ns) for each in map(os.stat, self.parts())]
+        return stamps if max(changed for *_, changed in stamps) < time.time_ns() - _SETTLED * 10**9 else None
 
     def key(self, revision: int, *settings: Any) -> str:
         return content_key(revision, self.checksum, dataclasses.asdict(self.options), *settings)
 
     def facts(self, found: Findings, **more: object) -> Mapping[str, object]:
         """Describe a finished import, having made sure that it is of the content that the key stands for."""
-        if isinstance(self.source, Path) and self.fingerprint() != self.checksum:
+        is_untouched = self._settled is not None and self._stamps() == self._settled
+        if isinstance(self.source, Path) and not is_untouched and self.fingerprint() != self.checksum:
             raise InputError(
                 f"{self.name} changed while it was being read. Run again when it is complete.", code="input-changed"
             )

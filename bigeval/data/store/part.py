@@ -213,7 +213,7 @@ class PartWriter:
 
     def finish(self, facts: Mapping[str, object]) -> Part:
         for file_name, content in self._zarr_metadata().items():
-            self._write(f"{_ARRAYS}/{file_name}", content.to_bytes())
+            self._write(f"{_ARRAYS}/{file_name}", json.dumps(content).encode())
         manifest = {
             "format": FORMAT,
             "written_by": __version__,
@@ -231,14 +231,20 @@ class PartWriter:
             file.write(memoryview(content).cast("B"))
         self._files[file_name] = xxhash.xxh3_64_hexdigest(content)
 
-    def _zarr_metadata(self) -> dict[str, Any]:
-        import zarr  # slow to import, and readers do without it
-
-        documents: dict[str, Any] = {}
-        group = zarr.create_group(zarr.storage.MemoryStore(documents), zarr_format=3)
+    def _zarr_metadata(self) -> dict[str, dict[str, Any]]:
+        """As the Zarr 3 specification has it. Importing the library would take a tenth of a small job."""
+        documents: dict[str, dict[str, Any]] = {"zarr.json": {"zarr_format": 3, "node_type": "group"}}
         for name, array in self._arrays.items():
-            shape, chunks, names = (array["length"],), (array["chunk"],), [self._dimensions[name]]
-            group.create_array(
-                name, shape=shape, chunks=chunks, dtype=array["dtype"], compressors=None, dimension_names=names
-            )
+            dtype = np.dtype(array["dtype"])
+            documents[f"{name}/zarr.json"] = {
+                "zarr_format": 3,
+                "node_type": "array",
+                "shape": [array["length"]],
+                "data_type": dtype.name,
+                "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [array["chunk"]]}},
+                "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+                "fill_value": dtype.type(0).item(),
+                "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+                "dimension_names": [self._dimensions[name]],
+            }
         return documents
