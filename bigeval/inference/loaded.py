@@ -3,17 +3,21 @@
 import logging
 import threading
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 from bigeval.job.schema import Solver
 from bigeval.job.variances import Variances
 from bigeval.mme.chunks import ChunkCache
+from bigeval.mme.dependencies import Dependencies, find_dependencies
 from bigeval.mme.direct import Pattern
 from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import LocalRecords, Records
 from bigeval.mme.reduced import ReducedEquations, can_reduce
 from bigeval.relationship.genomic import Share
+from bigeval.relationship.pedigree import Pedigree
+from bigeval.relationship.single_step import SingleStep
 from bigeval.runtime.memory import size_text
 from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.threads import Threads
@@ -37,6 +41,7 @@ class Loaded:
         calls = 0 if shards else min(resident, problem.genotype_bytes)
         self.records, share = shards or (self._local_records(resident - calls, scratch), None)
         self.relationships = problem.load_relationships(threads, calls, share)
+        self._scratch, self._is_local = scratch, shards is None
         self.pattern: Pattern | None = None
         self.latest: Equations | None = None
         self._key: object = None
@@ -55,10 +60,19 @@ class Loaded:
                 if pattern:
                     limit.require(pattern.declare().nbytes, "Factoring the equations")
                 # Shards on workers have no pedigree, and the direct engine factors the equations of all animals.
-                is_plain = isinstance(self.records, LocalRecords) and problem.has_only_pedigree and not is_direct
-                kind = ReducedEquations if is_plain and can_reduce(problem.design) else Equations
-                self.latest, self._key = kind(problem, self.records, self.relationships, self._threads, pattern), key
+                is_plain = self._is_local and problem.has_only_pedigree and not is_direct
+                kind = ReducedEquations if is_plain and can_reduce(problem) else Equations
+                self.latest, self._key = (
+                    kind(problem, self.records, self.relationships, self.dependencies, self._threads, pattern),
+                    key,
+                )
             return self.latest
+
+    @cached_property
+    def dependencies(self) -> Dependencies:
+        first = self.relationships[0] if self.problem.design.animal_block else None
+        pedigree = first.pedigree if isinstance(first, SingleStep) else first if isinstance(first, Pedigree) else None
+        return find_dependencies(self.problem, self.records, pedigree, self._threads, self._scratch)
 
     def ordered(self, limit: Limit) -> Pattern:
         """The ordering tells the cost of the direct engine, before its factor is allocated."""
@@ -75,7 +89,7 @@ class Loaded:
 
     def _local_records(self, resident: int, scratch: Path) -> Records:
         dataset, design = self.problem.dataset, self.problem.design
-        cache = ChunkCache(dataset, design, range(dataset.chunk_count), resident, scratch)
+        cache = ChunkCache.of(dataset, design, range(dataset.chunk_count), resident, scratch)
         if cache.streamed_bytes:
             log.info(
                 "Streaming %s of records from the disk, to keep within the budget.", size_text(cache.streamed_bytes)

@@ -22,7 +22,7 @@ def log_determinant_sample(equations: Equations, seed: int, sample: int) -> tupl
     """Return a sample of log|C| for the equations that the constraint keeps. It is unbiased if it has converged."""
     r, x = np.zeros((2, equations.size))
     equations.residuals(list(draw(equations, seed, [sample])[0]), [x], [r])
-    r[: equations.fixed_size] = r[equations.active :] = 0.0
+    r[equations.fixed.idle] = r[equations.active :] = 0.0
     # Adding c to the diagonal of each dependent group makes S regular, and multiplies its determinant by c.
     dropped = equations.fixed_size + np.flatnonzero(equations.dropped()[equations.fixed_size :])
     added = equations.scale[dropped].astype(np.float64) ** -2

@@ -32,7 +32,7 @@ class _Shard:
     def __init__(self, indices: range, content: tuple[Problem, int], surroundings: Surroundings) -> None:
         dataset, design = content[0].dataset, content[0].design
         check_store(dataset.urls)  # this worker may have joined after the start
-        cache = ChunkCache(dataset, design, indices, surroundings.memory - content[1], surroundings.scratch)
+        cache = ChunkCache.of(dataset, design, indices, surroundings.memory - content[1], surroundings.scratch)
         self.ranges = joint_ranges(cache.level_ranges)
         self._records = LocalRecords(cache, design, Threads(surroundings.threads))
         self._size = design.size

@@ -17,12 +17,17 @@ import numpy as np
 from bigeval.findings import log_progress
 from bigeval.inference.checkpoint import Checkpoint, State
 from bigeval.inference.runner import Runner
+from bigeval.kernels.lanes import NARROW, WIDE, lane_shape
 from bigeval.mme.equations import Equations, Solution
 from bigeval.mme.problem import Problem
+from bigeval.mme.refinement import solve_in_lanes
 
 _WIDEST = 32
+(_LANES,), (_FEW_LANES,) = lane_shape(WIDE), lane_shape(NARROW)
+_SMALL = 100_000  # equations
 _BATCH_ELEMENTS = 1 << 18  # small equations are solved several at a time, which spares the cost of a task
 _COLUMNS_OF_A_PRODUCT = 4  # with genotypes, they cost under twice as much as one
+_COLUMNS_OF_A_DENSE_PRODUCT = 8  # they share one pass over the factor of G
 _TRUSTED = 1e-10  # the residual that a factor must leave, to be used without a check
 
 Into = TypeVar("Into", bound="Reduction")
@@ -38,12 +43,16 @@ class Solve:
     products: int = 0
     unconverged: int = 0
 
-    def __call__(self, b: np.ndarray, start: np.ndarray | None = None, *, in_range: bool = False) -> np.ndarray:
+    def __call__(self, b: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         equations = self.equations
         if equations.direct and (self.tolerance is None or equations.shared(_factor_is_exact)):
             return equations.direct.factor.solve(b)
-        first = None if start is None else Solution(start)
-        solution = equations.solve(b, first, tolerance=self.tolerance, in_range=in_range)
+        if equations.takes_lanes and self.tolerance:
+            # Small equations keep to one width, which spares compiling the other.
+            is_wide = self.width >= _LANES and (len(b) > _FEW_LANES or equations.size < _SMALL)
+            solution = solve_in_lanes(equations, b, start, self.tolerance, WIDE if is_wide else NARROW)
+        else:
+            solution = equations.solve(b, None if start is None else Solution(start), tolerance=self.tolerance)
         self.products += solution.products
         self.unconverged += len(b) * (not solution.converged)
         return solution.x
@@ -162,14 +171,23 @@ def solve_many(
 
 
 def _width(runner: Runner, problem: Problem, here: bool) -> int:
-    block = problem.design.animal_block
-    with_genotypes = _COLUMNS_OF_A_PRODUCT // block.inherited if block and block.markers else 1
-    useful = _WIDEST if here else max(1, with_genotypes, _BATCH_ELEMENTS // problem.design.size)
+    block, size = problem.design.animal_block, problem.design.size
     if problem.solver.method == "direct":
         runner.equations(problem)  # its factor has the first call on the spare memory
-    return min(
-        useful, _WIDEST, 1 + runner.spare // (2 * runner.allotment.per_column * max(runner.resources.workers, 1))
+    allotment = runner.allotment._replace(spare=runner.spare // max(runner.resources.workers, 1))
+    most = 1 + allotment.spare // (2 * allotment.per_column)
+    if problem.has_only_pedigree or problem.solver.method == "direct":
+        # A wide task does about twice the work of a narrow one in the same time.
+        most, threads = 1 + allotment.spare // allotment.per_column, runner.resources.threads
+        wide, narrow = (allotment.tasks_at_once(threads, width) for width in (_LANES, _FEW_LANES))
+        if most >= _LANES and 2 * wide >= narrow:
+            return min(_WIDEST, _LANES * (2 if here and most >= 2 * _LANES else 1))
+        return min(most, _FEW_LANES)
+    with_genotypes = _COLUMNS_OF_A_PRODUCT // block.inherited if block and block.markers else 1
+    with_genotypes = (
+        _COLUMNS_OF_A_DENSE_PRODUCT if problem.dense_rows and not problem.genotype_bytes else with_genotypes
     )
+    return min(_WIDEST if here else max(1, with_genotypes, _BATCH_ELEMENTS // size), _WIDEST, most)
 
 
 def _run(

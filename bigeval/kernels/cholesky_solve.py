@@ -62,3 +62,15 @@ def substitute_back_together(starts: np.ndarray, rows: np.ndarray, values: np.nd
                 work[own, system] -= value * work[row, system]
         for system in range(work.shape[1]):
             work[own, system] /= pivot
+
+
+@kernel
+def interleave(rhs: np.ndarray, places: np.ndarray, work: np.ndarray, inwards: bool) -> None:
+    """Copy the rows of `rhs` to the columns of `work`, with the equations at their `places`; or back."""
+    for equation in range(len(places)):
+        place = places[equation]
+        for system in range(len(rhs)):
+            if inwards:
+                work[place, system] = rhs[system, equation]
+            else:
+                rhs[system, equation] = work[place, system]

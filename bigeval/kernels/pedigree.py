@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from bigeval.kernels.indexing import span
 from bigeval.kernels.jit import inline, kernel
+from bigeval.kernels.lanes import double
 from bigeval.kernels.parents import Links, parent_average, pass_up
 
 
@@ -15,17 +17,19 @@ def _pass_up_squared(x: np.ndarray, sire: int, dam: int, share: float, value: fl
 
 
 @kernel
-def multiply_inverse(links: Links, prior: float, x: np.ndarray, out: np.ndarray) -> float:
-    """Set out = prior inv(A) x, and return x' out."""
+def multiply_inverse(
+    links: Links, prior: float, x: np.ndarray, out: np.ndarray, parents: np.ndarray, first: int, beyond: int
+) -> float:
+    """Set some rows of out = prior inv(A) x, and return their part of x' out. They pass up into `parents`."""
     sire, dam, share, precision = links
     form = 0.0
-    for i in range(len(sire)):
+    for i in span(first, beyond):
         father, mother = sire[i], dam[i]
         mendelian = x[i] - parent_average(x, father, mother, share)
         weighted = prior * precision[i] * mendelian
         out[i] = weighted
-        pass_up(out, father, mother, share, -weighted)
-        form += weighted * mendelian
+        pass_up(parents, father, mother, share, -weighted)
+        form += double(weighted * mendelian)
     return form
 
 
@@ -73,7 +77,7 @@ def sweep_up(
         i = np.uint64(beyond - 1 - step)
         value, father, mother, gain = z[i], sire[i], dam[i], gains[i]
         z[i] = scaled = variance * pivots[i] * value
-        form += scaled * value
+        form += double(scaled * value)
         pass_up(parents, father, mother, share, gain * value)
     return form
 

@@ -12,7 +12,9 @@ from collections.abc import Sized
 
 import numpy as np
 
+from bigeval.kernels.indexing import span
 from bigeval.kernels.jit import inline, kernel
+from bigeval.kernels.lanes import double
 from bigeval.kernels.parents import Links, column_average, pass_up_column
 
 
@@ -23,14 +25,21 @@ def _packed(a: int, b: int) -> np.uint64:
 
 @kernel
 def multiply_inverse(
-    effects: Sized, inherited: Sized, links: Links, prior: np.ndarray, x: np.ndarray, out: np.ndarray
+    effects: Sized,
+    inherited: Sized,
+    links: Links,
+    prior: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+    parents: np.ndarray,
+    first: int,
+    beyond: int,
 ) -> float:
-    """Set out = inv(G) x for the whole block, and return x' out."""
     sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
-    mendelian = np.empty(k)
+    mendelian = np.empty(k, x.dtype)
     form = 0.0
-    for i in range(len(x)):
+    for i in span(first, beyond):
         for a in range(h):
             mendelian[a] = x[i, a] - column_average(x, sire[i], dam[i], share, a)
         for a in range(h):
@@ -39,14 +48,14 @@ def multiply_inverse(
                 total += prior[a, b] * mendelian[b]
             total *= precision[i]
             out[i, a] = total
-            pass_up_column(out, sire[i], dam[i], share, a, -total)
-            form += total * mendelian[a]
+            pass_up_column(parents, sire[i], dam[i], share, a, -total)
+            form += double(total * mendelian[a])
         for a in range(h, k):
             total = 0.0
             for b in range(h, k):
                 total += prior[a, b] * x[i, b]
             out[i, a] = total
-            form += total * x[i, a]
+            form += double(total * x[i, a])
     return form
 
 
@@ -114,7 +123,7 @@ def _solve_pivot(roots: np.ndarray, i: np.uint64, vector: np.ndarray, k: int) ->
         for b in range(a + 1):
             total += roots[i, _packed(a, b)] * vector[np.uint64(b)]
         vector[np.uint64(a)] = total
-        form += total * total
+        form += double(total * total)
     for b in range(k):
         total = 0.0
         for a in range(b, k):
@@ -137,7 +146,7 @@ def sweep_up(
 ) -> float:
     sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
-    vector = np.empty(k)
+    vector = np.empty(k, z.dtype)
     form = 0.0
     for step in range(beyond - first):
         i = np.uint64(beyond - 1 - step)
@@ -167,7 +176,7 @@ def sweep_down(
 ) -> None:
     sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
-    vector, average = np.empty(k), np.empty(k)
+    vector, average = np.empty(k, z.dtype), np.empty(k, z.dtype)
     for step in range(beyond - first):
         i = np.uint64(first + step)
         for a in range(h):

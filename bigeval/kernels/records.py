@@ -10,6 +10,7 @@ share one pattern, or have no weights, that array is empty.
 import numpy as np
 
 from bigeval.kernels.jit import inline, kernel
+from bigeval.kernels.lanes import double
 
 # Records are taken a tile at a time, so that each effect gets a tight loop and the sums stay in cache.
 _TILE = 512
@@ -109,11 +110,12 @@ def product(
 ) -> float:
     """With f = observed + W[sources] x, add W[targets]' inv(R) f to `out`, and return f' inv(R) f."""
     records, traits = levels.shape[1], inverses.shape[1]
-    fitted = np.empty((traits, _TILE))
-    weighted = np.empty((traits, _TILE))
+    tile = _TILE if x.itemsize == 8 else _TILE // 8
+    fitted = np.empty((traits, tile), x.dtype)
+    weighted = np.empty((traits, tile), x.dtype)
     form = 0.0
-    for lo in range(0, records, _TILE):
-        hi = min(lo + _TILE, records)
+    for lo in range(0, records, tile):
+        hi = min(lo + tile, records)
         for trait in range(traits):
             row = fitted[trait]
             for r in range(hi - lo):
@@ -141,7 +143,7 @@ def product(
                         row[r] += element * value[r]
             value = fitted[trait]
             for r in range(hi - lo):
-                form += row[r] * value[r]
+                form += double(row[r] * value[r])
         _apply_weights(weighted, root_weights, lo, hi)
         for e in range(len(targets)):
             _collect_effect(weighted[targets[e, 0]], out, targets[e], levels, covariates, lo, hi)
@@ -221,3 +223,30 @@ def add_by_pattern(patterns: np.ndarray, matrices: np.ndarray, values: np.ndarra
                 element = matrices[0, trait, other]
                 for r in range(len(row)):
                     row[r] += element * value[r]
+
+
+@kernel
+def product_of_one_trait(
+    levels: np.ndarray,
+    covariates: np.ndarray,
+    root_weights: np.ndarray,
+    sources: tuple[tuple[int, ...], ...],
+    x: np.ndarray,
+    targets: tuple[tuple[int, ...], ...],
+    out: np.ndarray,
+) -> float:
+    """Do as `product` does, with inv(R) = 1. The effects are tuples, so that a record's lanes stay in a register."""
+    form = 0.0
+    for r in range(levels.shape[1]):
+        fitted = 0.0
+        for _, slot, covariate, start, stride in sources:
+            if (level := levels[np.uint32(slot), r] if slot >= 0 else 0) >= 0:
+                value = x[np.uint64(start + level * stride)]
+                fitted += value if covariate < 0 else covariates[np.uint32(covariate), r] * value
+        weighted = fitted * root_weights[0, r] ** 2 if len(root_weights) else fitted
+        form += double(weighted * fitted)
+        for _, slot, covariate, start, stride in targets:
+            if (level := levels[np.uint32(slot), r] if slot >= 0 else 0) >= 0:
+                value = weighted if covariate < 0 else covariates[np.uint32(covariate), r] * weighted
+                out[np.uint64(start + level * stride)] += value
+    return form

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigeval.kernels.jit import inline, kernel
+from bigeval.kernels.lanes import double
 from bigeval.kernels.parents import parent_average, pass_up
 
 
@@ -30,6 +31,7 @@ class Fixed(NamedTuple):
 
     classes: tuple[np.ndarray, ...]  # the levels of each plain class
     of_classes: tuple[np.ndarray, ...]  # their stretches of the vector
+    spreads: tuple[int, ...]  # a level has so many sums, a power of two, which the records take in turn
     levels: np.ndarray
     covariates: np.ndarray
     vector: np.ndarray
@@ -74,7 +76,8 @@ def _fixed_part(fixed: Fixed, others: np.ndarray | None, r: int) -> float:
 @inline
 def _add_to_fixed(fixed: Fixed, others: np.ndarray | None, r: int, weighted: float) -> None:
     for e in range(len(fixed.classes)):
-        fixed.of_classes[e][np.uint32(fixed.classes[e][r])] += weighted
+        spread = fixed.spreads[e]
+        fixed.of_classes[e][np.uint32(fixed.classes[e][r] * spread + (r & (spread - 1)))] += weighted
     if others is not None:
         for e in range(len(others)):
             equation, value = _other(fixed, others, e, r)
@@ -97,7 +100,7 @@ def to_fixed(
         sire, dam, share, weight = _links(family, animals, root_weights, inverse, r)
         fitted = parent_average(u, sire, dam, share)
         weighted = weight * fitted
-        form += weighted * fitted
+        form += double(weighted * fitted)
         _add_to_fixed(out, others, r, weighted)
     return form
 
@@ -119,7 +122,7 @@ def to_parents(
         sire, dam, share, weight = _links(family, animals, root_weights, inverse, r)
         fitted = parent_average(u, sire, dam, share) + _fixed_part(b, others, r)
         weighted = weight * fitted
-        form += weighted * fitted
+        form += double(weighted * fitted)
         pass_up(out, sire, dam, share, weighted)
     return form
 
@@ -134,22 +137,36 @@ def reduced_weights(
 
 
 @kernel
-def solve_progeny(
-    family: Family, information: np.ndarray, b: np.ndarray, fixed: np.ndarray, u: np.ndarray, first: int, beyond: int
-) -> None:
-    """Solve the equations of some animals without progeny. `fixed` is Z' inv(R) X β."""
-    for step in range(beyond - first):
-        i = np.uint64(first + step)
-        mendelian = family.prior * family.precision[i]
-        average = parent_average(u, family.sire[i], family.dam[i], family.share)
-        u[i] = (b[i] - fixed[i] + mendelian * average) / (information[i] + mendelian)
+def absorb_progeny(family: Family, information: np.ndarray, b: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
+    """Solve for the animals without progeny as if the fixed effects were zero.
+
+    Add to `out` what the parents' rows of C u have from those animals, and from the parents' own records.
+    """
+    for parent in range(family.parents):
+        out[parent] += information[parent] * u[parent]
+    for step in range(len(u) - family.parents):
+        i = np.uint64(family.parents + step)
+        sire, dam, mendelian = family.sire[i], family.dam[i], family.prior * family.precision[i]
+        average = parent_average(u, sire, dam, family.share)
+        u[i] = own = (b[i] + mendelian * average) * (1 / (information[i] + mendelian))
+        pass_up(out, sire, dam, family.share, mendelian * (average - own))
 
 
 @kernel
-def absorb_progeny(family: Family, information: np.ndarray, b: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
-    """Solve for all animals without progeny as if the rest were zero, and add what C u has for parents to `out`."""
-    for step in range(len(u) - family.parents):
-        i = np.uint64(family.parents + step)
-        mendelian = family.prior * family.precision[i]
-        u[i] = b[i] / (information[i] + mendelian)
-        pass_up(out, family.sire[i], family.dam[i], family.share, -mendelian * u[i])
+def allow_for_fixed(
+    family: Family,
+    animals: np.ndarray,
+    root_weights: np.ndarray | None,
+    inverse: float,
+    others: np.ndarray | None,
+    b: Fixed,
+    u: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Finish what `absorb_progeny` began, now that the fixed effects are known."""
+    for r in range(len(animals)):
+        sire, dam, share, weight = _links(family, animals, root_weights, inverse, r)
+        weighted, row = weight * _fixed_part(b, others, r), animals[r] + family.groups
+        pass_up(out, sire, dam, share, weighted)
+        if row >= family.parents and animals[r] >= 0:
+            u[np.uint64(row)] -= weighted * (1 / (family.prior * family.precision[np.uint64(row)]))

@@ -4,7 +4,7 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from bigeval.data.store.dataset import Dataset
-from bigeval.mme.design import NONE, Design
+from bigeval.mme.design import NONE, Design, Effect
 from bigeval.mme.selection import ChunkColumns
 from bigeval.runtime.memory_plan import Array
 
@@ -32,6 +32,11 @@ class Chunk(NamedTuple):
 
     def levels_of(self, slot: int) -> np.ndarray:
         return np.zeros(self.size, np.int32) if slot == NONE else self.levels[slot]
+
+    def values_of(self, effect: Effect) -> np.ndarray:
+        """Return the effect's entries of D W."""
+        values = np.ones(self.size) if effect.covariate == NONE else self.covariates[effect.covariate]
+        return values * self.root_weights[effect.trait] if len(self.root_weights) else values
 
 
 NOT_OBSERVED = np.empty((0, 0))
@@ -85,28 +90,33 @@ class ChunkCache:
     """Keeps chunks while the budget lasts. The rest go to a raw scratch file, which reads several times
     faster than deriving them again, and which the system removes when the process ends."""
 
-    def __init__(self, dataset: Dataset, design: Design, indices: range, budget: int, scratch: Path | None) -> None:
+    def __init__(self, chunks: Iterable[Chunk], count: int, total: float, budget: int, scratch: Path | None) -> None:
+        """`total` is about the bytes of all `count` chunks."""
         self._chunks: list[Chunk | _Spilled] = []
         self._file: IO[bytes] | None = None
         self._seek_lock = threading.Lock()
         self._buffers = threading.local()
         self.resident_bytes = self.streamed_bytes = 0
-        # For each chunk and slot, the lowest level and one past the highest.
-        self.level_ranges = np.zeros((len(indices), len(design.slots), 2), np.int64)
-        total = declare_records(design, dataset.record_count).nbytes * len(indices) / dataset.chunk_count
-        for offered, (ranges, index) in enumerate(zip(self.level_ranges, indices, strict=True), start=1):
-            chunk = derive_chunk(dataset, design, index)
+        level_ranges = []
+        for offered, chunk in enumerate(chunks, start=1):
+            level_ranges.append(ranges := np.empty((len(chunk.levels), 2), np.int64))
             # As unsigned, an unknown level is the largest of all.
             ranges[:, 0] = chunk.levels.view(np.uint32).min(axis=1, initial=np.iinfo(np.int32).max)
             ranges[:, 1] = chunk.levels.max(axis=1, initial=-1) + 1
             size = sum(array.nbytes for array in chunk)
             # Resident chunks are spread evenly, so that every thread streams its share.
-            allowance = budget if total <= budget else budget * offered / len(indices)
+            allowance = budget if total <= budget else budget * offered / count
             if self.resident_bytes + size <= allowance:
                 self.resident_bytes += size
                 self._chunks.append(chunk)
             else:
                 self._chunks.append(self._spill(chunk, scratch))
+        self.level_ranges = np.array(level_ranges)  # for each chunk and slot, the lowest level and one past the highest
+
+    @classmethod
+    def of(cls, dataset: Dataset, design: Design, indices: range, budget: int, scratch: Path | None) -> "ChunkCache":
+        total = declare_records(design, dataset.record_count).nbytes * len(indices) / dataset.chunk_count
+        return cls((derive_chunk(dataset, design, index) for index in indices), len(indices), total, budget, scratch)
 
     def __len__(self) -> int:
         return len(self._chunks)

@@ -123,7 +123,7 @@ def slot_pairs(design: Design, effects: list[Effect]) -> list[SlotPair]:
     together = seen.T @ seen > 0
     by_slots: dict[tuple[int, int], list[Pair]] = {}
     for a, b in itertools.combinations_with_replacement(sorted(effects, key=lambda effect: effect.slot), 2):
-        if together[a.trait, b.trait]:
+        if a.trait == b.trait or together[a.trait, b.trait]:
             by_slots.setdefault((a.slot, b.slot), []).append((a, b))
     return [SlotPair(pairs) for pairs in by_slots.values()]
 

@@ -9,14 +9,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bigeval.kernels import lanes
+from bigeval.kernels.lanes import plain
 from bigeval.kernels.vectors import squared_norm
+from bigeval.mme.dependencies import Dependencies
 from bigeval.mme.direct import Direct, Pattern
 from bigeval.mme.groups import GroupSpace
 from bigeval.mme.operator import Operator
 from bigeval.mme.preconditioners import BlockPreconditioner, precondition_block
-from bigeval.mme.priors import MarkerPrior
+from bigeval.mme.preconditioners.contemporaries import Contemporaries
+from bigeval.mme.priors import MarkerPrior, RelatedPrior
 from bigeval.mme.problem import Problem
-from bigeval.mme.records import Records
+from bigeval.mme.records import LocalRecords, Records
 from bigeval.relationship.protocol import Relationship
 from bigeval.runtime.memory_plan import Array
 from bigeval.runtime.threads import Threads
@@ -34,6 +38,7 @@ class Solution:
     residual: float = np.inf
     history: list[float] = field(default_factory=list)
     products: int = 0  # rounds, summed over the right-hand sides
+    rule: StoppingRule | None = None  # as it stands at the end
 
     @property
     def iterations(self) -> int:
@@ -45,12 +50,12 @@ class _AfterSettling(StoppingRule):
     """The markers' rows of a residual count only once all others are within the tolerance."""
 
     prior: MarkerPrior
-    norms: Callable[[np.ndarray], np.ndarray]
+    norms: Callable[[Vectors], np.ndarray]
 
     def update(self, column: int, norm: float, r: np.ndarray) -> None:
         if norm <= self.tolerance * self.reference[column]:
             self.prior.settle(r)
-            (norm,) = self.norms(r[None])
+            (norm,) = self.norms([r])
         super().update(column, norm, r)
 
 
@@ -62,21 +67,31 @@ class Equations(Operator):
         problem: Problem,
         records: Records,
         relationships: Sequence[Relationship | None],
+        dependencies: Dependencies,
         threads: Threads,
         pattern: Pattern | None = None,
     ) -> None:
-        super().__init__(problem, records, relationships, threads)
+        super().__init__(problem, records, relationships, dependencies, threads)
         self.settings, self.method = problem.solver, "direct" if pattern else "iterative"
         self.by_blocks = self._block_preconditioner(is_needed=not pattern)
         animals = self.design.animal_block
         self.groups = GroupSpace(self) if animals and animals.groups else None
+        self._held = self.groups.dropped_equations if self.groups else np.empty(0, np.int64)  # at zero
         self.direct = Direct(self, pattern, self.dropped()) if pattern else None
+        contemporaries = None if pattern else Contemporaries.of(self, problem)
+        self._coarse = [level for level in (self.groups, contemporaries) if level]
         self.derived: dict[Callable, Any] = {}
         self._deriving = threading.RLock()
 
     def _block_preconditioner(self, is_needed: bool) -> BlockPreconditioner:
         blocks = self._set_up(precondition_block if is_needed else lambda prior, information: None)
-        return BlockPreconditioner(list(filter(None, blocks)), self.threads)
+        return BlockPreconditioner(list(filter(None, blocks)), self.fixed, self.threads)
+
+    @property
+    def takes_lanes(self) -> bool:
+        """Genomic relationships need double precision, and shards and factors have no kernels for lanes."""
+        is_related = any(isinstance(prior, RelatedPrior) for prior in self.priors)
+        return isinstance(self.records, LocalRecords) and not (self.direct or is_related)
 
     def shared(self, derive: Callable[["Equations"], Shared]) -> Shared:
         """Return derive(self), made once for all tasks of a stage."""
@@ -87,17 +102,36 @@ class Equations(Operator):
 
     def dropped(self) -> np.ndarray:
         """Flag the equations that the constraint sets to zero, and those of fixed levels with no record."""
-        design = self.design
-        dropped = np.zeros(design.size, bool)
-        dropped[: design.fixed_size] = self.fixed.dropped
-        if self.groups:
-            design.blocks[0].of(dropped)[tuple(map(slice, self.groups.dropped.shape))] = self.groups.dropped
+        dropped = np.zeros(self.size, bool)
+        dropped[: self.fixed_size], dropped[self._held] = self.fixed.dropped, True
         return dropped
 
-    def precondition(self, zs: Vectors) -> np.ndarray:
+    def _precondition(self, zs: Vectors) -> np.ndarray:
         if self.direct:
             return self.direct.precondition(zs)
-        return self.groups.precondition(self.by_blocks, zs) if self.groups else self.by_blocks(zs)
+        work = list(itertools.product(self._coarse, range(len(zs))))
+        corrections = self.threads.run([partial(level.correction, zs[at]) for level, at in work])
+        forms = self.by_blocks(zs)
+        for (level, at), (correction, form) in zip(work, corrections, strict=True):
+            level.add(correction, zs[at])
+            forms[at] += form
+        self._hold(zs)
+        return forms
+
+    def _product(self, ps: Vectors, qs: Vectors) -> np.ndarray:
+        forms = self.multiply(ps, qs)
+        self._hold(qs)
+        return forms
+
+    def _hold(self, vectors: Vectors) -> None:
+        for vector in vectors:
+            plain(vector)[self._held] = 0.0
+
+    def residual_norms(self, bs: Vectors, xs: Vectors, rs: Vectors) -> np.ndarray:
+        """Do as `residuals` does, for the equations that the constraint keeps."""
+        self.residuals(bs, xs, rs)
+        self._hold(rs)
+        return self.norms([r[: self.active] for r in rs])
 
     def solve(
         self,
@@ -106,59 +140,40 @@ class Equations(Operator):
         observe: Callable[[Solution], None] | None = None,
         tolerance: float | None = None,
         *,
-        in_range: bool = False,
         max_rounds: int | None = None,
+        reference: np.ndarray | None = None,
     ) -> Solution:
         """Solve the equations that the constraint keeps, for each row of `b` or else for the data.
 
         Check `converged` on the result. `start` is improved in place, and `observe` is called after every round.
-        `in_range` saves some work where `b` is known to lie in the range of C, as the draws do.
-        """
-        is_singular = bool(self.groups and self.groups.dropped.any())
-        if b is None:
-            b = self.right_hand_side()[None]
-        elif self.groups and is_singular and not in_range:
-            b = np.array([self.groups.into_range(row) for row in b])
-        most = max_rounds or self.settings.max_iterations
-        solution = self._iterate(b, start, observe, tolerance or self.settings.tolerance, most)
-        # A nearly singular G puts a floor under the recomputed residual, in directions that hardly move a solution.
-        if solution.iterations < most and not solution.converged:
-            solution.converged = any(solution.residual <= prior.rounding for prior in self.priors)
-        if self.groups and is_singular:
-            for x in solution.x:
-                self.groups.constrain(x)
-            self.residuals(list(b), list(solution.x), list(np.empty(b.shape)))
-        return solution
 
-    def _iterate(
-        self,
-        b: np.ndarray,
-        start: Solution | None,
-        observe: Callable[[Solution], None] | None,
-        tolerance: float,
-        most: int,
-    ) -> Solution:
-        """A column has converged when |b - C x| <= tolerance |b|, both scaled as if C had a unit diagonal.
-
-        Huge fixed effects would swell |b| and so loosen this rule. Hence |b| counts for at most ten times what is
-        left of it once they are absorbed, down to the limit of double precision.
+        A column has converged when |b - C x| <= tolerance |b|, both scaled as if C had a unit diagonal. Huge fixed
+        effects would swell |b| and so loosen this rule. Hence |b| counts for at most ten times what is left of it once
+        they are absorbed, down to the limit of double precision. `reference` takes the place of |b|.
         """
+        b = self.right_hand_side()[None] if b is None else b
+        tolerance, most = tolerance or self.settings.tolerance, max_rounds or self.settings.max_iterations
         carried = sum(prior.carried for prior in self.priors)
-        vectors, rows = declare_vectors(len(b), self.size + carried), slice(0, self.active + carried)
-        x, r, full = start.x if start and not carried else vectors.zeros(), vectors.zeros(), self._norms(b)
-        self.begin(list(b), list(vectors.zeros() if start else x), list(r))
-        left = self._norms(r) if self.priors else full  # with fixed effects alone, only rounding is left
-        reference = np.maximum(np.minimum(full, 10 * left), min(1.0, 1e-13 / tolerance) * full)
-        reference[reference == 0] = 1.0
+        new, rows = partial(lanes.zeros, (len(b), self.size + carried), b.dtype), slice(0, self.active + carried)
+        x, r, full = start.x if start and not carried else new(), new(), self.norms(list(b))
+        self.begin(list(b), list(new() if start else x), list(r))
+        self._hold(list(r))
+        left = self.norms(list(r[:, : self.active]))
+        if reference is None:
+            # With only absorbed effects, what is left is rounding.
+            left_over = 10 * left if self.priors or self.fixed.iterated else full
+            reference = np.maximum(np.minimum(full, left_over), min(1.0, 1e-13 / tolerance) * full)
+        reference = np.where(reference == 0, 1.0, reference)
         solution, rule = start or Solution(x), self._stopping_rule(tolerance, reference, left / reference)
         if start and carried:
             x[:, : self.size] = start.x
-        solution.x = x[:, : self.size]
-        solution.x[full == 0] = 0.0
+        solution.x, solution.rule = x[:, : self.size], rule
+        if start:
+            np.moveaxis(plain(solution.x), 1, -1)[full == 0] = 0.0
+            plain(solution.x)[:, np.flatnonzero(self.dropped())] = 0.0
 
         def recompute() -> None:
-            self.residuals(list(b), list(solution.x), list(r[:, : self.size]))
-            rule.relative = self._norms(r) / reference
+            rule.relative = self.residual_norms(list(b), list(solution.x), list(r[:, : self.size])) / reference
 
         if start or not len(rule.unmet):
             recompute()
@@ -166,20 +181,19 @@ class Equations(Operator):
         before = np.inf
         while tolerance < rule.relative.max() < before / 2 and solution.iterations < most:
             before = rule.relative.max()
-            r[:, : self.fixed_size] = r[:, self.size :] = 0.0
-            rounds = pcg(self.multiply, self.precondition, x[:, rows], r[:, rows], rule, self.threads)
+            plain(r)[:, self.fixed.idle] = plain(r)[:, self.size :] = 0.0
+            rounds = pcg(self._product, self._precondition, x[:, rows], r[:, rows], rule, self.threads)
             for _, alphas in itertools.islice(rounds, most - solution.iterations):
                 solution.history.append(float(rule.relative.max()))
-                solution.products += len(alphas)
+                solution.products += int(np.count_nonzero(alphas))
                 if observe:
                     observe(solution)
             del rounds
-            if solution.iterations >= most and len(rule.unmet):
-                self.complete(list(b), list(solution.x), list(r))
-            else:
-                recompute()
+            recompute()
         solution.residual = float(rule.relative.max())
-        solution.converged = solution.residual <= tolerance
+        # A nearly singular G puts a floor under the recomputed residual, in directions that hardly move a solution.
+        floors = [prior.rounding for prior in self.priors if solution.iterations < most]
+        solution.converged = solution.residual <= max([tolerance, *floors])
         return solution
 
     def _stopping_rule(self, tolerance: float, reference: np.ndarray, relative: np.ndarray) -> StoppingRule:
@@ -187,12 +201,13 @@ class Equations(Operator):
             return StoppingRule(self.scale, tolerance, reference, relative)
         scale = np.pad(self.scale, (0, prior.carried))
         prior.marker_rows(scale)[:] = 0.0
-        return _AfterSettling(scale, tolerance, reference, relative, prior, self._norms)
+        return _AfterSettling(scale, tolerance, reference, relative, prior, self.norms)
 
-    def _norms(self, rows: np.ndarray) -> np.ndarray:
-        pieces = self.threads.pieces(0, self.size)
-        tasks = [partial(squared_norm, row[at], self.scale[at]) for row in rows for at in pieces]
-        return np.sqrt(np.reshape(self.threads.run(tasks), (len(rows), -1)).sum(axis=1))
+    def norms(self, vectors: Vectors) -> np.ndarray:
+        """Measure as the stopping rule does."""
+        pieces = self.threads.pieces(0, min(self.size, len(vectors[0])))
+        tasks = [partial(squared_norm, vector[at], self.scale[at]) for vector in vectors for at in pieces]
+        return np.sqrt(np.sum(np.split(np.array(self.threads.run(tasks)), len(vectors)), axis=1))
 
 
 def declare_vectors(count: int, length: int) -> Array:

@@ -10,6 +10,7 @@ from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
 from bigeval.mme.design import NONE, Design
 from bigeval.mme.equations import Equations
+from bigeval.mme.fixed import INVOLVED
 from bigeval.mme.near_dependence import weak_covariates, weak_group_contrasts
 
 _GROUP_REMEDY = 'merge groups, or set [pedigree] group_type = "random".'
@@ -24,9 +25,10 @@ class Estimability:
 
     @classmethod
     def of(cls, equations: Equations) -> "Estimability":
-        fixed = equations.fixed.undetermined
+        known = equations.dependencies
+        fixed = equations.fixed.undetermined | known.undetermined
         if equations.groups is None:
-            return cls(fixed, np.zeros((0, 0), bool))
+            return cls(fixed | (abs(known.null) * np.sqrt(equations.fixed.diagonal) > INVOLVED), np.zeros((0, 0), bool))
         return cls(fixed | equations.groups.undetermined_fixed, equations.groups.undetermined)
 
     def report(self, dataset: Dataset, design: Design, found: Findings) -> None:
@@ -106,6 +108,12 @@ def report_near_dependence(equations: Equations, found: Findings) -> None:
                 + ("Take that term out, or " if terms else "To mend that, ")
                 + _GROUP_REMEDY,
             )
+    for index in equations.dependencies.unsettled:
+        found.warn(
+            "effects-nearly-confounded",
+            f"{traits[index].name}: the large fixed classes are so weakly connected that it could not be settled "
+            "whether some levels are confounded. Do not rely on their estimates. Merge levels, or take a class out.",
+        )
     weak: dict[int, dict[str, None]] = {}
     for effect, others in weak_covariates(equations):
         weak.setdefault(effect.trait, {}).update(dict.fromkeys([effect.term.text, *others]))

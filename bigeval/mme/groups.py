@@ -2,23 +2,24 @@
 
 Along them the pedigree gives no resistance, and the fixed effects take up most of the records'. So they hold
 every dependency of fixed groups, and are the slowest to converge. V' C V, small and dense, settles both.
+Its blocks between traits are left out. That changes no dependency, and dependencies.py makes the rest once for all
+variances.
 """
-
-import itertools
-from functools import partial
 
 import numpy as np
 
+from bigeval.kernels import lanes
+from bigeval.kernels.lanes import plain
 from bigeval.mme.design import Block
 from bigeval.mme.fixed import INVOLVED
 from bigeval.mme.operator import Operator
 from bigeval.runtime.memory_plan import Array
 from bigeval.solvers import cholesky
-from bigeval.solvers.pcg import Preconditioner, Vectors
 
 # The records inform a group if they give it this precision, in genetic variances, or this share of the best one's.
 _PRECISE, _SHARE_OF_BEST = 5.0, 0.05
 _ROUNDING = 1e-9
+_WEIGHT = 0.3  # of the coarse level, which need only lift the slowest directions into the bulk
 
 
 def declare_groups(block: Block) -> Array:
@@ -34,8 +35,7 @@ class GroupSpace:
         self._block, pedigree = self._prior.block, self._prior.pedigree
         assert pedigree
         self._shape = (pedigree.groups, self._block.inherited)
-        self._terms = [self._block.terms_of(effect) for effect in self._block.effects[: self._block.inherited]]
-        matrix, self.unabsorbed = self._project()
+        matrix, self.unabsorbed = self._information()
         inherited_prior = self._prior.precision[: self._shape[1], : self._shape[1]]
         self.informed = _informed(matrix.diagonal(), self.unabsorbed, inherited_prior.diagonal())
         matrix += np.kron(np.diag(pedigree.precision[: pedigree.groups]), inherited_prior)
@@ -51,96 +51,71 @@ class GroupSpace:
         self.matrix = matrix
         self.dropped = np.zeros(self._shape, bool)
         self.dropped.flat[self._order] = self._factor.dependent
+        self.dropped_equations = self._block.start + np.argwhere(self.dropped) @ np.array([self._block.width, 1])
+        units = np.arange(len(matrix))[:, None] == np.flatnonzero(self.dropped)
+        self._null = units - self._solve(matrix[:, self.dropped.ravel()])  # a null vector for each dropped one
         self.aliased = self.dropped & ~self.references
         self.undetermined, self.undetermined_fixed = self._involved_with_aliased()
 
-    def precondition(self, inner: Preconditioner, zs: Vectors) -> np.ndarray:
-        """Add V inv(V' C V) V' to another preconditioner, as a coarse level (Nicolaides 1987)."""
-        corrections = self._operator.threads.run([partial(self._correction, z) for z in zs])
-        forms = inner(zs)
-        for z, (rows, _) in zip(zs, corrections, strict=True):
-            self._block.of(z)[:, : self._shape[1]] += rows
-        return forms + [form for _, form in corrections]
+    def correction(self, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return inv(V' C V) V' r and its form: a coarse level, on a space like that which Nicolaides (1987) deflates.
 
-    def _correction(self, r: np.ndarray) -> tuple[np.ndarray, float]:
+        The dropped rows of r are filled so that it lies in the range of C, and `add` moves z along the null vectors
+        until those rows are zero. The rounds are then those of the equations without the constraint, which are fewer.
+        """
         restricted = self._restrict(r)
-        solution = self._solve(restricted)
-        return self._expand(solution), float(solution @ restricted)
+        plain(r)[self.dropped_equations] = -self._null.T @ restricted
+        solution = _WEIGHT * self._solve(restricted)
+        return solution, (solution * restricted).sum(axis=0)
 
-    def constrain(self, x: np.ndarray) -> None:
-        """Move along null vectors until the dropped groups are zero. The fixed part must then be renewed."""
-        rows = self._block.of(x)[:, : self._shape[1]]
-        rows -= self._expand(self._null_vector(np.where(self.dropped, rows[: self._shape[0]], 0.0).ravel()))
+    def add(self, correction: np.ndarray, z: np.ndarray) -> None:
+        correction = correction - self._null @ plain(z)[self.dropped_equations]
+        plain(self._block.of(z))[:, : self._shape[1]] += plain(self._expand(correction, z.dtype))
 
     def constrained(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the same direction with the dropped groups at zero."""
-        return coordinates - self._null_vector(coordinates * self.dropped.ravel())
-
-    def response_of_fixed(self, coordinates: np.ndarray) -> np.ndarray:
-        """Return the fixed effects that best make up for a move of the groups."""
-        p, q = np.zeros((2, self._operator.size))
-        self._block.of(p)[:, : self._shape[1]] = self._expand(coordinates)
-        terms = list(itertools.chain(*self._terms))
-        self._operator.multiply_records(p, q, terms, terms)
-        return p[: self._operator.fixed_size].copy()
-
-    def into_range(self, b: np.ndarray) -> np.ndarray:
-        """Return b, changed at the dropped groups so that it is orthogonal to the null vectors."""
-        x, r = np.zeros((2, len(b)))
-        self._operator.residuals([b], [x], [r])
-        restricted = self._restrict(r)
-        excess = (restricted - self.matrix @ self._solve(restricted)).reshape(self._shape)
-        r[:] = b
-        self._block.of(r)[: self._shape[0], : self._shape[1]] -= np.where(self.dropped, excess, 0.0)
-        return r
-
-    def _null_vector(self, at_dropped: np.ndarray) -> np.ndarray:
-        return at_dropped - self._solve(self.matrix @ at_dropped)
+        return coordinates - self._null @ coordinates[self.dropped.ravel()]
 
     def _solve(self, rhs: np.ndarray) -> np.ndarray:
-        solution = np.empty(len(rhs))
-        solution[self._order] = self._factor.solve(rhs[self._order])
+        solution = np.empty(rhs.shape)
+        solution[self._order] = self._factor.solve(rhs[self._order].T).T
         return solution
 
-    def _expand(self, coordinates: np.ndarray) -> np.ndarray:
-        rows = np.zeros((self._block.rows, self._shape[1]))
-        rows[: self._shape[0]] = coordinates.reshape(self._shape)
+    def _expand(self, coordinates: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        rows = lanes.zeros((self._block.rows, self._shape[1]), dtype)
+        plain(rows)[: self._shape[0]] = coordinates.reshape(*self._shape, *coordinates.shape[1:])
         self._prior.inherit(rows)
         return rows
 
     def _restrict(self, vector: np.ndarray) -> np.ndarray:
-        rows = self._block.of(vector)[:, : self._shape[1]].copy()
+        """A group may sum millions of animals, which takes double precision."""
+        rows = lanes.as_lanes(plain(self._block.of(vector))[:, : self._shape[1]], lanes.doubled(vector.dtype))
         self._prior.trace_back(rows)
-        return rows[: self._shape[0]].flatten()
+        return plain(rows[: self._shape[0]].flatten())
 
-    def _project(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the records' part of V' C V, and its diagonal before the fixed effects are absorbed.
-
-        A group's shares serve all its effects, and the matrix is symmetric, so each product reads one effect
-        and writes only that one and those after it.
-        """
-        (groups, width), inherited = self._shape, self._terms
-        matrix, unabsorbed = declare_groups(self._block).zeros(), np.empty(self._shape)
-        p, q = np.zeros((2, self._operator.size))
-        for group, unit in enumerate(np.eye(groups)):
-            self._block.of(p)[:, :width] = self._expand(unit.repeat(width))
-            for column, own in enumerate(inherited):
-                later = list(itertools.chain(*inherited[column:]))
-                unabsorbed[group, column] = self._operator.multiply_records(p, q, own, later)
-                found = self._restrict(q).reshape(self._shape)[:, column:]
-                matrix[group, column, :, column:], matrix[:, column:, group, column] = found, found
-        return matrix.reshape(unabsorbed.size, -1), unabsorbed.ravel()
+    def _information(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the records' part of V' C V, and its diagonal before the fixed effects are absorbed."""
+        operator, places = self._operator, np.arange(np.prod(self._shape)).reshape(self._shape)
+        matrix, unabsorbed = declare_groups(self._block).zeros().reshape(places.size, -1), np.zeros(places.size)
+        for trait, found in enumerate(operator.dependencies.groups):
+            own = places[:, found.columns].ravel()
+            precision = operator.fixed.diagonal[operator.design.carrier(trait).equations].sum() / found.weight
+            matrix[np.ix_(own, own)], unabsorbed[own] = precision * found.matrix, precision * found.unabsorbed
+        return matrix, unabsorbed
 
     def _involved_with_aliased(self) -> tuple[np.ndarray, np.ndarray]:
         """Flag the groups and the fixed levels that a random null vector moves."""
-        fixed = self._operator.fixed
-        if not self.aliased.any():
+        fixed, known = self._operator.fixed, self._operator.dependencies
+        if not (self.aliased.any() or known.null.any()):
             return self.aliased, np.zeros(len(fixed.diagonal), bool)
         root = np.sqrt(self.unabsorbed)
         probe = np.random.default_rng(0).uniform(1, 2, len(root)) / np.where(root > 0, root, np.inf)
-        null = self._null_vector(probe * self.aliased.ravel())
+        null = self._null @ (probe * self.aliased.ravel())[self.dropped.ravel()] + self.constrained(
+            known.null_of_groups.ravel()
+        )
         groups = (abs(null) * root > INVOLVED).reshape(self._shape) | self.aliased
-        return groups, abs(self.response_of_fixed(null)) * np.sqrt(fixed.diagonal) > INVOLVED
+        moved = known.null + known.response_of_fixed(null.reshape(self._shape) - known.null_of_groups)
+        return groups, abs(moved) * np.sqrt(fixed.diagonal) > INVOLVED
 
 
 def _informed(absorbed: np.ndarray, unabsorbed: np.ndarray, prior: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The memory of the equations, with their records and genotypes streamed."""
 
 import itertools
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -9,18 +8,18 @@ import numpy as np
 
 from bigeval.data.genotypes.markers import declare_products
 from bigeval.data.store.dataset import CHUNK
-from bigeval.mme.chunks import declare_records, derive_chunk
+from bigeval.mme.chunks import declare_records
 from bigeval.mme.cross_products import (
     BYTES_PER_ELEMENT,
     DENSE_ELEMENTS,
     declare_information,
-    lower_triangle,
-    pattern_of,
 )
-from bigeval.mme.design import NONE, Block
+from bigeval.mme.design import Block
 from bigeval.mme.equations import declare_vectors
 from bigeval.mme.groups import declare_groups
+from bigeval.mme.one_trait import declare_one_trait
 from bigeval.mme.operator import declare_scale
+from bigeval.mme.preconditioners.contemporaries import declare_contemporaries, has_contemporaries
 from bigeval.mme.preconditioners.pedigree import declare_factor
 from bigeval.mme.problem import Problem
 from bigeval.mme.residual import declare_inverses
@@ -30,11 +29,9 @@ from bigeval.relationship.genomic import declare_g, genotyped_animals, has_true_
 from bigeval.relationship.given import declare_given
 from bigeval.runtime.memory import MB
 from bigeval.runtime.memory_plan import Array, Limit, allowance, total
-from bigeval.solvers import cholesky
 from bigeval.solvers.nystrom import declare_tests
 
 _SMALL_FACTOR = 4 * MB  # a small fixed block is factored as a dense one
-_WORTH_ORDERING = 24 * MB  # a looser bound than this on the fixed block is replaced by its true size
 _RELATED_ARRAYS = 6  # the size of the animal block, in flight during a round of single-step
 
 
@@ -44,6 +41,7 @@ class EquationArrays:
     setup: list[Array] = field(default_factory=list)  # only while they are built
     column: list[Array] = field(default_factory=list)  # for each right-hand side
     threads: list[Array] = field(default_factory=list)  # when several threads share one solve
+    idle_lanes: list[Array] = field(default_factory=list)  # when a task has fewer columns than its narrowest lanes
 
     @property
     def further(self) -> list[Array]:
@@ -82,7 +80,15 @@ def declare_equations(problem: Problem, threads: int, limit: Limit, *, is_analys
             _add_related(arrays, block, *[0 if part.facts["inverse"] else block.rows] * 2)
         elif block.inherited and problem.dataset.genotypes:
             _add_genotypes(arrays, problem, block, threads, limit)
-    _add_fixed(arrays, problem, limit)
+    _add_fixed(arrays, problem)
+    if has_contemporaries(problem):
+        kept, passing = declare_contemporaries(problem)
+        arrays.kept.append(kept)
+        arrays.setup = max(arrays.setup, [passing], key=total)
+    if problem.has_only_pedigree:
+        arrays.idle_lanes.append(declare_vectors(1, design.size) * (6 + 3 * bool(design.group_labels)))
+    if design.group_labels or problem.absorption.iterated:
+        arrays.setup = max(arrays.setup, list(declare_one_trait(design)), key=total)
     return arrays
 
 
@@ -108,21 +114,13 @@ def _add_related(arrays: EquationArrays, block: Block, sources: int, rank: int) 
         arrays.threads += [declare_tests(sources, rank) * 4, replace(own, shape=(block.rows, 2 * batch.stop)) * 5]
 
 
-def _add_fixed(arrays: EquationArrays, problem: Problem, limit: Limit) -> None:
-    """Eliminating the largest class first fills in no more than the square of the others."""
-    design, dataset = problem.design, problem.dataset
-    elements = crossed = tables = 0
-    sizes = Counter[int]()
-    for a, b in itertools.combinations_with_replacement(design.fixed, 2):
-        sizes[a.slot] += a.levels * (a is b)
-        most = a.levels if a.slot == b.slot else min(dataset.record_count, a.levels * b.levels)
-        elements += most
-        if a.slot != b.slot and NONE not in (a.slot, b.slot):
-            crossed, tables = crossed + most, tables + 8 * min(a.levels * b.levels, DENSE_ELEMENTS)
-    factor = 12 * (elements + (design.fixed_size - max(sizes.values())) ** 2)
-    if BYTES_PER_ELEMENT * crossed + factor - 12 * elements > _WORTH_ORDERING:
-        chunks = (derive_chunk(dataset, design, index) for index in range(dataset.chunk_count))
-        lower = lower_triangle(pattern_of(design, design.fixed, chunks, limit), design.fixed_size)
-        elements, factor = lower.nnz, cholesky.analyse(lower).bytes_needed
-    arrays.kept.append(allowance("the fixed effects", _SMALL_FACTOR + factor))
-    arrays.setup.append(allowance("the fixed effects", BYTES_PER_ELEMENT * elements + min(tables, 32 * DENSE_ELEMENTS)))
+def _add_fixed(arrays: EquationArrays, problem: Problem) -> None:
+    design, absorption = problem.design, problem.absorption
+    absorbed, _ = absorption.split(design.fixed)
+    crossed = [(a, b) for a, b in itertools.combinations(absorbed, 2) if a.slot != b.slot]
+    tables = 8 * sum(min(a.levels * b.levels, DENSE_ELEMENTS) for a, b in crossed)
+    arrays.kept.append(
+        allowance("the fixed effects", _SMALL_FACTOR + 14 * absorption.nonzeros + 100 * design.fixed_size)
+    )
+    passing = BYTES_PER_ELEMENT * absorption.elements + min(tables, 32 * DENSE_ELEMENTS)
+    arrays.setup.append(allowance("the fixed effects", passing))

@@ -31,29 +31,33 @@ class WeakContrast:
 def weak_group_contrasts(equations: Equations, deviations: np.ndarray) -> list[WeakContrast]:
     """`deviations` are the genetic SD of the inherited effects. The prior of random groups keeps them sane."""
     space = equations.groups
-    if space is None or not space.references.any() or not (informed := space.unabsorbed > 0).any():
+    if space is None or not space.references.any():
         return []
-    root = np.sqrt(space.unabsorbed[informed])
-    scaled = space.matrix[np.ix_(informed, informed)]
-    scaled /= root
-    scaled /= root[:, None]
-    shares, vectors = scipy.linalg.eigh(scaled, subset_by_value=(-1.0, _LITTLE), overwrite_a=True)
-    exact = np.count_nonzero(space.dropped.ravel() & informed)
     found: list[WeakContrast] = []
-    for share, vector in zip(shares[exact:], vectors.T[exact:], strict=True):
-        direction = np.zeros(len(informed))
-        direction[informed] = vector / root / np.sqrt(max(share, 1e-16))
-        values = space.constrained(direction).reshape(space.dropped.shape) / deviations
-        error = float((values.max(axis=0, initial=0.0) - values.min(axis=0, initial=0.0)).max())
-        if (share < _LOST or error > _WIDE) and len(found) < _MOST_SHOWN:
-            found.append(_describe(equations, space, values * deviations, values, error))
+    for trait in equations.dependencies.groups:
+        informed = np.zeros(space.dropped.shape, bool)
+        informed[:, trait.columns] = True
+        informed = informed.ravel() & (space.unabsorbed > 0)
+        if not informed.any():
+            continue
+        root = np.sqrt(space.unabsorbed[informed])
+        scaled = space.matrix[np.ix_(informed, informed)] / root / root[:, None]
+        shares, vectors = scipy.linalg.eigh(scaled, subset_by_value=(-1.0, _LITTLE), overwrite_a=True)
+        exact = np.count_nonzero(space.dropped.ravel() & informed)
+        for share, vector in zip(shares[exact:], vectors.T[exact:], strict=True):
+            direction = np.zeros(len(informed))
+            direction[informed] = vector / root / np.sqrt(max(share, 1e-16))
+            values = space.constrained(direction).reshape(space.dropped.shape) / deviations
+            error = float((values.max(axis=0, initial=0.0) - values.min(axis=0, initial=0.0)).max())
+            if (share < _LOST or error > _WIDE) and len(found) < _MOST_SHOWN:
+                found.append(_describe(equations, space, values * deviations, values, error))
     return found
 
 
 def _describe(
     equations: Equations, space: GroupSpace, direction: np.ndarray, values: np.ndarray, error: float
 ) -> WeakContrast:
-    effects, moved = equations.design.blocks[0].effects, space.response_of_fixed(direction.ravel())
+    effects, moved = equations.design.blocks[0].effects, equations.dependencies.response_of_fixed(direction)
     is_moved = abs(values) > _INVOLVED * abs(values).max()
     # The reference group stays at zero, and is the other side of the contrast.
     is_moved |= space.references & is_moved.any(axis=0)
@@ -68,9 +72,9 @@ def weak_covariates(equations: Equations) -> list[tuple[Effect, list[str]]]:
     fixed, found = equations.fixed, []
     for effect in equations.design.fixed:
         if effect.slot == NONE and effect.covariate != NONE and not fixed.dropped[effect.start]:
-            unit = np.zeros(equations.fixed_size)
+            unit, column = np.zeros((2, equations.fixed_size))
             unit[effect.start] = 1.0
-            column = fixed.solve(unit)
+            fixed.absorb(column, column, unit)
             if _LOST * column[effect.start] * fixed.diagonal[effect.start] > 1:
                 others = [term for term in _terms_moved(equations, column) if term != effect.term.text]
                 found += [(effect, others)] if others else []

@@ -1,7 +1,8 @@
 """inv(G) for each block of random effects, where Var(u) = G = K ⊗ G0."""
 
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bigeval.job.variances import Variances
 from bigeval.kernels import pedigree as single
 from bigeval.kernels import pedigree_blocks as blocks
 from bigeval.kernels.parents import Links
+from bigeval.kernels.vectors import drain
 from bigeval.mme.design import SPECIALISE_FROM, Block
 from bigeval.relationship.ancestry import founders
 from bigeval.relationship.given import GivenInverse
@@ -16,6 +18,7 @@ from bigeval.relationship.marker_route import MarkerRoute
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.relationship.protocol import Relationship
 from bigeval.relationship.single_step import SingleStep
+from bigeval.runtime.threads import Threads
 
 _WIDEST_UNROLLED = 12
 _NO_LINKS: Links = (np.empty(0, np.int32), np.empty(0, np.int32), 0.5, np.empty(0))
@@ -24,7 +27,6 @@ _NO_LINKS: Links = (np.empty(0, np.int32), np.empty(0, np.int32), 0.5, np.empty(
 class Prior:
     """K is A for the inherited effects, and I for the others. inv(A) is applied by Henderson's (1976) rules."""
 
-    uses_threads = False  # for one product
     carried = 0  # rows that the rounds add at the end of their vectors; see MarkerPrior
     rounding = 0.0  # the relative error of a product, where it can exceed a usual tolerance
 
@@ -32,6 +34,7 @@ class Prior:
         """`precision` is inv(G0)."""
         self.block, self.precision, self.pedigree = block, precision, pedigree
         self.links = pedigree.links if pedigree else _NO_LINKS
+        self.parents, self._passed_up = pedigree.parents if pedigree else 0, list[np.ndarray]()
         self.is_single = block.width == block.inherited == 1
         unrolled = block.rows * block.width >= SPECIALISE_FROM and block.width <= _WIDEST_UNROLLED
         effects, inherited = ((0,) * count if unrolled else np.empty(count) for count in (block.width, block.inherited))
@@ -42,12 +45,37 @@ class Prior:
         """The nearest prior that a pedigree gives."""
         return self
 
-    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+    def uses_threads(self, threads: Threads) -> bool:
+        return len(self._pieces(threads)) > 1
+
+    def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
         """Set this block of `out` to inv(G) x, and return x' inv(G) x."""
         x, out = self.block.of(x), self.block.of(out)
         if self.is_single:
-            return single.multiply_inverse(self.links, self.precision[0, 0], x.ravel(), out.ravel())
-        return blocks.multiply_inverse(*self.arguments, x, out)
+            x, out = x.ravel(), out.ravel()
+            rows = partial(single.multiply_inverse, self.links, self.precision[0, 0], x, out)
+        else:
+            rows = partial(blocks.multiply_inverse, *self.arguments, x, out)
+        return rows(out, 0, self.parents) + self.over_progeny(rows, out, threads)
+
+    def over_progeny(self, rows: Callable[[np.ndarray, int, int], float], out: np.ndarray, threads: Threads) -> float:
+        """Share out the rows without progeny. Each further thread sums what they pass up on its own."""
+        pieces = self._pieces(threads)
+        while len(self._passed_up) < len(pieces) - 1:
+            self._passed_up.append(np.zeros_like(out[: self.parents]))
+        sums = [out, *self._passed_up[: len(pieces) - 1]]
+        form = sum(threads.run([partial(rows, own, at.start, at.stop) for own, at in zip(sums, pieces, strict=True)]))
+
+        def gather(at: slice) -> None:
+            for own in sums[1:]:
+                drain(own[at].ravel(), out[at].ravel())
+
+        threads.run([partial(gather, at) for at in threads.pieces(0, self.parents)])
+        return form
+
+    def _pieces(self, threads: Threads) -> list[slice]:
+        """The threads' own sums take half a vector at most."""
+        return threads.pieces(self.parents, self.block.rows, most=1 + self.block.rows // max(2 * self.parents, 1))
 
     def write_scale(self, information: np.ndarray, scale: np.ndarray) -> None:
         """Set this block of `scale` to one over the root of the diagonal of C."""
@@ -69,8 +97,6 @@ class Prior:
 class RelatedPrior(Prior):
     """K is H, G, or a matrix of the user's."""
 
-    uses_threads = True
-
     def __init__(self, block: Block, precision: np.ndarray, relationship: SingleStep | GivenInverse) -> None:
         super().__init__(block, precision, None)
         self.relationship, self.related = relationship, block.inherited or block.width
@@ -84,7 +110,10 @@ class RelatedPrior(Prior):
     def by_pedigree(self) -> Prior:
         return self._by_pedigree
 
-    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+    def uses_threads(self, threads: Threads) -> bool:
+        return True
+
+    def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
         x = self.block.of(x)
         return self._times_precision(x, self.relationship.multiply_inverse(x[:, : self.related]), self.block.of(out))
 
@@ -114,9 +143,9 @@ class MarkerPrior(RelatedPrior):
         super().__init__(block, precision, route)
         self.route, self._size, self.carried = route, size, len(route.genotyped) * self.related
 
-    def multiply(self, x: np.ndarray, out: np.ndarray) -> float:
+    def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
         if not len(self.carried_rows(x)):
-            return super().multiply(x, out)
+            return super().multiply(x, out, threads)
         rows, related = self.block.of(x), self.related
         product, owed = self.route.multiply_inverse_owing(rows[:, :related], self.carried_rows(x))
         self.carried_rows(out)[:] = owed @ self.precision[:related, :related]

@@ -10,6 +10,7 @@ from bigeval.job.model import Model
 from bigeval.job.schema import PedigreeSection, Settings, Solver
 from bigeval.job.sections import Genomic
 from bigeval.job.variances import Variances
+from bigeval.mme.absorption import Absorption, choose_absorption
 from bigeval.mme.chunks import declare_records
 from bigeval.mme.constraint import Constraint, choose_constraint
 from bigeval.mme.design import Block, Design, build_design
@@ -29,6 +30,7 @@ class Problem:
     dataset: Dataset
     design: Design
     constraint: Constraint
+    absorption: Absorption
     variances: Variances
     pedigree_settings: PedigreeSection
     solver: Solver
@@ -103,4 +105,14 @@ def build_problem(
     markers = dataset.genotypes.facts["markers"] + 1 if dataset.genotypes and genomic.method == "markers" else 0
     design = build_design(dataset, model, statistics, used_groups(dataset), markers)
     constraint = choose_constraint(dataset, design, statistics)
-    return Problem(dataset, design, constraint, {}, settings.pedigree, settings.solver, genomic, of_settings(settings))
+    return Problem(
+        dataset,
+        design,
+        constraint,
+        choose_absorption(dataset, design),
+        {},
+        settings.pedigree,
+        settings.solver,
+        genomic,
+        of_settings(settings),
+    )

@@ -15,7 +15,7 @@ from bigeval.mme.design import NONE, Design, effect_table
 from bigeval.mme.residual import Residual
 from bigeval.runtime.memory import zeros_in_small_pages
 from bigeval.runtime.threads import Threads, split
-from bigeval.solvers.pcg import Vectors
+from bigeval.solvers.pcg import Vectors, zero_forms
 
 _FEW_SHARDS = 3
 
@@ -115,7 +115,7 @@ class LocalRecords:
         return self._threads.run(everything)[len(alongside) :]
 
     def _run(self, work: Pass, shard: slice, xs: Vectors, outs: Vectors) -> np.ndarray:
-        forms = np.zeros(len(xs))
+        forms = zero_forms(xs)
         for chunk in self.cache.read(shard, observed=work.observed):
             for column, (x, out) in enumerate(zip(xs, outs, strict=True)):
                 forms[column] += work.apply(chunk, x, out)

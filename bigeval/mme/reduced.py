@@ -12,25 +12,29 @@ import numpy as np
 import scipy.sparse
 
 from bigeval.kernels import reduced as kernels
+from bigeval.kernels.lanes import plain
 from bigeval.mme.chunks import Chunk
 from bigeval.mme.cross_products import OwnInformation, SlotPair, lower_triangle, slot_pairs, sum_over_records
-from bigeval.mme.design import NONE, SPECIALISE_FROM, Design, Effect, effect_table
+from bigeval.mme.design import NONE, SPECIALISE_FROM, Effect, effect_table
 from bigeval.mme.equations import Equations
 from bigeval.mme.preconditioners import BlockPreconditioner
 from bigeval.mme.priors import Prior
+from bigeval.mme.problem import Problem
 from bigeval.mme.records import Pass
 from bigeval.solvers.pcg import Vectors
 
 _MOST_CLASSES = 16
+# A processor stalls when it adds to the same few places again and again, so a small class has several sums a level.
+_SMALL_CLASS, _SPREAD = 64, 8
 
 
-def can_reduce(design: Design) -> bool:
-    effects = design.random
+def can_reduce(problem: Problem) -> bool:
+    design, effects = problem.design, problem.design.random
     is_plain = len(design.means) == len(effects) == 1 and effects[0].term.is_genetic and effects[0].covariate == NONE
     is_plain = is_plain and not design.model.traits[0].residual_terms
     is_large = design.size >= SPECIALISE_FROM
     has_classes = 0 < sum(map(_is_class, design.fixed)) <= _MOST_CLASSES
-    return is_plain and is_large and design.has_single_records and has_classes
+    return is_plain and is_large and design.has_single_records and has_classes and not problem.absorption.iterated
 
 
 def _is_class(effect: Effect) -> bool:
@@ -68,7 +72,7 @@ class ReducedEquations(Equations):
     """`priors` and `fixed` describe the reduced equations, whose fixed effects have the same dependencies."""
 
     def _sum_records(self, own: list[OwnInformation]) -> tuple[scipy.sparse.csc_array, np.ndarray]:
-        self._whole = block = self.priors[0]
+        block = self.priors[0]
         assert block.pedigree
         pedigree, slot, inverse = block.pedigree, self.design.random[0].slot, self.residual.inverses.item()
         self._family = kernels.Family(*pedigree.links, block.precision.item(), pedigree.parents, pedigree.groups)
@@ -92,7 +96,7 @@ class ReducedEquations(Equations):
 
     def _block_preconditioner(self, is_needed: bool) -> BlockPreconditioner:
         preconditioner = super()._block_preconditioner(is_needed)
-        self.priors = [_of_parents(self._whole)]
+        self.priors = [_of_parents(self.priors[0])]
         preconditioner.blocks[0].cut_to(self.priors[0])
         self._absorb_progeny()
         return preconditioner
@@ -104,13 +108,32 @@ class ReducedEquations(Equations):
         self.active = first + self._family.parents
         family, slot, inverse = self._family, self.design.random[0].slot, self.residual.inverses.item()
 
+        spreads = tuple(_SPREAD if effect.levels <= _SMALL_CLASS else 1 for effect in classes)
+
         def fixed_of(chunk: Chunk, vector: np.ndarray) -> kernels.Fixed:
             levels = tuple(chunk.levels_of(effect.slot) for effect in classes)
             stretches = tuple(vector[effect.start :] for effect in classes)
-            return kernels.Fixed(levels, stretches, chunk.levels, chunk.covariates, vector)
+            return kernels.Fixed(levels, stretches, spreads, chunk.levels, chunk.covariates, vector)
 
         def to_fixed(family: kernels.Family, chunk: Chunk, x: np.ndarray, out: np.ndarray) -> float:
-            return kernels.to_fixed(family, *_of(chunk, slot), inverse, others, x[first:], fixed_of(chunk, out))
+            into = fixed_of(chunk, out)
+            sums = tuple(
+                own if spread == 1 else np.zeros(spread * effect.levels, out.dtype)
+                for own, spread, effect in zip(into.of_classes, spreads, classes, strict=True)
+            )
+            form = kernels.to_fixed(
+                family, *_of(chunk, slot), inverse, others, x[first:], into._replace(of_classes=sums)
+            )
+            for own, spread, effect in zip(sums, spreads, classes, strict=True):
+                if spread > 1:
+                    plain(out)[effect.equations] += plain(own.reshape(-1, spread)).sum(axis=1)
+            return form
+
+        def allow_for_fixed(chunk: Chunk, x: np.ndarray, out: np.ndarray) -> float:
+            kernels.allow_for_fixed(
+                family, *_of(chunk, slot), inverse, others, fixed_of(chunk, x), x[first:], out[first:]
+            )
+            return 0.0
 
         def to_parents(chunk: Chunk, x: np.ndarray, out: np.ndarray) -> float:
             return kernels.to_parents(
@@ -118,12 +141,13 @@ class ReducedEquations(Equations):
             )
 
         # Where every animal counts as a parent, nothing is absorbed.
-        self._random_to_fixed, self._animals_to_fixed = (
+        self._to_absorbed, self._animals_to_fixed = (
             _ReducedPass(random, fixed, self.residual, kernel=partial(to_fixed, each), written=slice(0, first))
             for each in (family, family._replace(parents=self.size - first))
         )
-        self._all_to_random = _ReducedPass(
-            fixed, random, self.residual, kernel=to_parents, written=slice(first, self.active)
+        self._to_others, self._from_absorbed = (
+            _ReducedPass(fixed, random, self.residual, kernel=kernel, written=slice(first, self.active))
+            for kernel in (to_parents, allow_for_fixed)
         )
 
     def absorbed_log_determinant(self) -> float:
@@ -134,35 +158,12 @@ class ReducedEquations(Equations):
     def begin(self, bs: Vectors, xs: Vectors, rs: Vectors) -> None:
         first, absorb = self.fixed_size, partial(kernels.absorb_progeny, self._family, self._information)
         self.threads.run([partial(absorb, b[first:], x[first:], r[first:]) for b, x, r in zip(bs, xs, rs, strict=True)])
-        self.records.product(self._animals_to_fixed, xs, rs)
-        self._solve_fixed(xs, rs, bs)
-        self.records.product(self._all_to_random, xs, rs)
-        self._subtract_from(bs, rs, first, self.active)
-
-    def complete(self, bs: Vectors, xs: Vectors, scratch: Vectors) -> None:
-        for vector in scratch:
-            vector[:] = 0.0
-        self.records.product(self._fixed_to_random, xs, scratch)
-        self._solve_progeny(bs, scratch, xs)
+        self._solve_absorbed(self._animals_to_fixed, xs, bs)
+        self.records.product(self._from_absorbed, xs, rs)
+        self._subtract_from(bs, rs, self.active, self.fixed.idle)
 
     def residuals(self, bs: Vectors, xs: Vectors, rs: Vectors) -> None:
-        for r in rs:
-            r[:] = 0.0
-        self._solve_progeny(bs, rs, xs)
-        self.records.product(self._animals_to_fixed, xs, rs)
-        self._solve_fixed(xs, rs, bs)
-        self.records.product(self._fixed_to_random, xs, rs)
-        self._solve_progeny(bs, rs, xs)
-        self.threads.run([partial(self._whole.multiply, x, r) for x, r in zip(xs, rs, strict=True)])
-        self._finish_residuals(bs, xs, rs)
-
-    def _solve_progeny(self, bs: Vectors, fixed_parts: Vectors, xs: Vectors) -> None:
-        first, solve = self.fixed_size, partial(kernels.solve_progeny, self._family, self._information)
-        pieces = self.threads.pieces(self._family.parents, self.size - first)
-        self.threads.run(
-            [
-                partial(solve, b[first:], fixed[first:], x[first:], at.start, at.stop)
-                for b, fixed, x in zip(bs, fixed_parts, xs, strict=True)
-                for at in pieces
-            ]
-        )
+        """The absorbed rows of x are exact, and those of r beyond `active` are left as they are."""
+        for x, r in zip(xs, rs, strict=True):
+            self.priors[0].multiply(x, r, self.threads)
+        self.begin(bs, xs, rs)

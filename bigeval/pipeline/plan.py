@@ -38,10 +38,11 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
     equations = declare_equations(problem, resources.threads, limit, is_analysed=is_analysed)
     stages, kept, allotments = {"import": [program[0], *declare_import(problem.dataset)]}, list[Array](), {}
     for name, own in needs.items():
-        solving = [*own.per_process, *equations.peak([*own.per_task, *own.per_column])]
+        per_task = [*own.per_task, *equations.idle_lanes * own.has_tasks]
+        solving = [*own.per_process, *equations.peak([*per_task, *own.per_column])]
         stages[name] = [*program, *shards, *kept, *own.held, *own.kept, *solving]
         allotments[name] = Allotment(
-            total(solving), total(own.per_task), total([*equations.further, *own.per_column]), 0, 0
+            total(solving), total(per_task), total([*equations.further, *own.per_column]), 0, 0
         )
         if own.has_tasks and resources.workers:
             messages = 3 * total(own.returned)

@@ -13,6 +13,7 @@ from bigeval.inference.needs import Needs
 from bigeval.mme.equations import Equations, Solution
 from bigeval.pipeline.examine import examine
 from bigeval.plausibility.breeding_values import report_absurd_spread
+from bigeval.relationship.marker_route import MarkerRoute
 from bigeval.results.earlier import check_starting_values, starting_values
 from bigeval.results.result import Result
 from bigeval.results.summary import describe_solution
@@ -102,4 +103,8 @@ def earlier_solutions(study: Study) -> Solution:
     x = starting_values(earlier, problem, matched)
     study.found.publish(matched)
     release_freed_memory()
+    if (block := problem.design.animal_block) and block.markers:
+        route = study.relationships()[0]
+        assert isinstance(route, MarkerRoute)
+        route.reconcile(block.of(x)[:, : block.inherited])
     return Solution(x[None])

@@ -62,6 +62,21 @@ class MarkerRoute(SingleStep):
         sources = rows[self.pedigree.size :]
         return self._scale * sources[:-1], self._constant * sources[-1]
 
+    def reconcile(self, rows: np.ndarray) -> None:
+        """Turn earlier breeding values, and the results of `marker_effects`, into a start, in place.
+
+        An animal that was not genotyped then lies far from its markers' value, and is moved close to it.
+        """
+        animals, sources = np.split(rows, [self.pedigree.size])
+        if not sources.any():
+            return
+        sources[:-1] /= self._scale
+        sources[-1] = sources[-1] / self._constant if self._constant else 0.0
+        polygenic = self.without_groups(animals) - self.markers_times(sources)
+        centre = np.median(polygenic, axis=0)
+        is_new = (abs(polygenic - centre) > 8 * np.median(abs(polygenic - centre), axis=0)).any(axis=1)
+        animals[self.genotyped[is_new]] -= polygenic[is_new] - centre
+
     def genomic_log_determinant(self) -> float:
         return len(self.genotyped) * float(np.log(self._polygenic)) + self.ancestry.log_determinant()
 

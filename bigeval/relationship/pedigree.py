@@ -81,7 +81,7 @@ class Pedigree:
     def multiply_inverse(self, rows: np.ndarray) -> np.ndarray:
         rows, product = np.require(rows, np.float64, ["C", "W"]), np.empty(rows.shape)
         if rows.shape[1] == 1:
-            kernels.multiply_inverse(self.links, 1.0, rows.ravel(), product.ravel())
+            kernels.multiply_inverse(self.links, 1.0, rows.ravel(), product.ravel(), product.ravel(), 0, self.size)
         else:
             blocks.multiply_columns(self.links, rows, product)
         return product

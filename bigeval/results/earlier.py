@@ -1,25 +1,28 @@
 """Starting values from an earlier run's results, matched by label."""
 
+import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from bigeval.data.genotypes.effects import MARKER_COLUMNS
 from bigeval.data.store.labels import LabelCoder
 from bigeval.data.store.part import LABEL_BATCH
-from bigeval.data.tables.arrays import string_array, to_floats
+from bigeval.data.tables.arrays import from_numpy, is_present, string_array, to_floats, to_mask
 from bigeval.errors import InputError, counted
 from bigeval.findings import Findings
 from bigeval.job.variances import Variances
-from bigeval.mme.design import Block, Effect
+from bigeval.mme.design import Block, Design, Effect
 from bigeval.mme.problem import Problem
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.results.folder import TABLES
-from bigeval.results.reader import CODED, read_batches
+from bigeval.results.reader import CODED, read_batches, read_table
 from bigeval.results.summary_file import read_summary
 from bigeval.results.tables import ANIMAL_COLUMNS, EFFECT_COLUMNS, breeding_value_scale, group_term
-from bigeval.summary import Summary
+from bigeval.summary import BaseRow, Summary
 
 _WILD = 1000  # standard deviations. Such a start costs rounds, and can overflow
 _NEW_GENERATIONS = 4  # filled in from parent averages; any further start at zero
@@ -51,7 +54,7 @@ def _open(folder: Path) -> tuple[Summary, list[Path]]:
 
 
 def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarray:
-    """Fixed effects need none: the solver derives them from the random ones."""
+    """Absorbed effects need none, since the solver derives them from the others. Marker effects are those of Z."""
     (summary, files), dataset, design, pedigree = (
         _open(folder),
         problem.dataset,
@@ -61,31 +64,32 @@ def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarr
     x = np.full(design.size, np.nan)
     coders: dict[str, LabelCoder] = {}
 
-    def key(effect: Effect, term: str) -> tuple[str, int, str]:
-        return "".join(term.split()), effect.degree, design.model.traits[effect.trait].name
-
     targets: Targets = {}
     effects = [effect for block in design.blocks for effect in block.effects]
-    for effect in effects:
+    iterated = problem.absorption.split(design.fixed)[1]
+    for effect in (*effects, *iterated):
         level_set = design.level_set(effect)
         if level_set not in coders:
             coders[level_set] = LabelCoder.of(dataset.label_batches(level_set), effect.levels)
         term = effect.term.name if effect.term.is_genetic else effect.term.text
-        targets[key(effect, term)] = coders[level_set], x[effect.equations], breeding_value_scale(effect)
+        scale = design.to_users_unit(effect) if effect in iterated else breeding_value_scale(effect)
+        targets[_key(design, effect, term)] = coders[level_set], x[effect.equations], scale
     block = design.animal_block
     if block and pedigree and block.groups:
         groups = LabelCoder.of([string_array(pedigree.group_labels)], block.groups)
         for column, effect in enumerate(block.effects[: block.inherited]):
             values = block.of(x)[: block.groups, column]
-            targets[key(effect, group_term(effect))] = groups, values, breeding_value_scale(effect)
+            targets[_key(design, effect, group_term(effect))] = groups, values, breeding_value_scale(effect)
     for file in files:
         _fill(file, targets)
     # The tables are set against the base, and the equations are not.
-    for shift in summary["base"]["effects"] if summary.get("base") else []:
-        if target := targets.get((shift["term"], shift["coefficient"], shift["trait"])):
+    for shift in _base(summary):
+        if target := targets.get(_names(shift)):
             _, places, scale = target
             places += shift["mean"] / scale
     del targets, coders
+    for effect in iterated:
+        x[effect.equations] -= design.means[effect.trait] * (effect == design.carrier(effect.trait))
     if wild := sum(_forget_wild(block, x, problem.variances) for block in design.blocks):
         found.warn(
             "start-implausible",
@@ -102,7 +106,21 @@ def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarr
     )
     if block and pedigree:
         _fill_from_parents(block.of(x)[: len(pedigree.sire), : block.inherited], pedigree)
+    if block and block.markers:
+        _fill_markers(folder, summary, problem, block.of(x)[-block.markers :])
     return np.nan_to_num(x, copy=False, posinf=0.0, neginf=0.0)
+
+
+def _key(design: Design, effect: Effect, term: str) -> tuple[str, int, str]:
+    return "".join(term.split()), effect.degree, design.model.traits[effect.trait].name
+
+
+def _base(summary: Summary) -> list[BaseRow]:
+    return summary["base"]["effects"] if summary.get("base") else []
+
+
+def _names(shift: BaseRow) -> tuple[str, int, str]:
+    return shift["term"], shift["coefficient"], shift["trait"]
 
 
 def _forget_wild(block: Block, x: np.ndarray, variances: Variances) -> int:
@@ -116,13 +134,19 @@ def _forget_wild(block: Block, x: np.ndarray, variances: Variances) -> int:
 
 def _batches(file: Path) -> Iterator[pa.RecordBatch]:
     schema = ANIMAL_COLUMNS if file.stem == "animals" else EFFECT_COLUMNS
-    try:
-        columns = {field.name: CODED if field.name in ("term", "trait") else field.type for field in schema}
+    columns = {field.name: CODED if field.name in ("term", "trait") else field.type for field in schema}
+    with _reading(file):
         for batch in read_batches(file, columns):
             for name in ("term", "trait", "coefficient"):
                 if batch[name].null_count:
                     raise pa.ArrowInvalid(f"the column '{name}' is not as bigeval wrote it")
             yield batch
+
+
+@contextlib.contextmanager
+def _reading(file: Path) -> Iterator[None]:
+    try:
+        yield
     except (OSError, KeyError, pa.ArrowException) as error:
         problem = f"[solver] start_from: cannot read {file}: {error}. Remove the key to start afresh."
         raise InputError(problem, code="earlier-results") from None
@@ -136,13 +160,38 @@ def _fill(file: Path, targets: Targets) -> None:
         terms, traits = batch["term"], batch["trait"]
         term_codes, trait_codes, degrees = map(np.from_dlpack, (terms.indices, traits.indices, batch["coefficient"]))
         term_names = ["".join(term.split()) for term in terms.dictionary.to_pylist()]
-        trait_names = traits.dictionary.to_pylist()
+        trait_names, coded = traits.dictionary.to_pylist(), dict[int, np.ndarray]()
         for (term, degree, trait), (coder, places, scale) in targets.items():
             if term in term_names and trait in trait_names:
                 same_term = (np.array(term_names) == term)[term_codes]
                 rows = same_term & (trait_codes == trait_names.index(trait)) & (degrees == degree)
-                codes = coder.encode(labels, rows, insert=False)
-                places[codes[codes >= 0]] = values[codes >= 0] / scale
+                if id(coder) not in coded:
+                    coded[id(coder)] = coder.encode(labels, insert=False)
+                at = np.flatnonzero(rows & (coded[id(coder)] >= 0))
+                places[coded[id(coder)][at]] = values[at] / scale
+
+
+def _fill_markers(folder: Path, summary: Summary, problem: Problem, rows: np.ndarray) -> None:
+    """A marker is matched by its name. The last row takes the constant."""
+    markers, design = problem.open_markers(), problem.design
+    labels = markers.labels()
+    for file in (folder / name for name in summary["files"] if name.partition(".")[0] == "markers"):
+        with _reading(file):
+            table = read_table(file, {field.name: field.type for field in MARKER_COLUMNS})
+        places = pc.index_in(table["marker"], labels["marker"]).combine_chunks()
+        is_alike = to_mask(pc.equal(labels["allele"].take(places), table["allele"]).combine_chunks())
+        is_turned = to_mask(pc.equal(labels["other_allele"].take(places), table["allele"]).combine_chunks())
+        signs, values = np.where(is_turned & ~is_alike, -1, 1), to_floats(table["effect"].combine_chunks())
+        constants = to_floats(table["constant"].combine_chunks())
+        terms, traits, degrees = (np.array(table[name].to_pylist()) for name in ("term", "trait", "coefficient"))
+        for column, effect in enumerate(design.blocks[0].effects[: design.blocks[0].inherited]):
+            is_own = (terms == effect.term.name) & (traits == design.model.traits[effect.trait].name)
+            is_own &= (degrees == effect.degree) & is_present(places)
+            at = np.from_dlpack(places.filter(from_numpy(is_own))).astype(np.int64)
+            scales = markers.scale[at] * breeding_value_scale(effect)
+            rows[at, column] = (signs * values)[is_own] / np.where(scales > 0, scales, np.inf)
+            base = [each["mean"] for each in _base(summary) if _names(each) == _key(design, effect, effect.term.name)]
+            rows[-1, column] = (constants[is_own][:1].sum() + sum(base)) / breeding_value_scale(effect)
 
 
 def _fill_from_parents(rows: np.ndarray, pedigree: Pedigree) -> None:

@@ -1,5 +1,6 @@
 """Runs serial kernels side by side on this process's threads."""
 
+import contextlib
 import itertools
 import threading
 from collections import deque
@@ -53,6 +54,15 @@ class Threads:
         for helper in helpers:
             helper.result()
         return results
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[None]:
+        """Keep the caller to its own thread, so that its sums do not depend on how many there are."""
+        before, self._inside.task = getattr(self._inside, "task", False), True
+        try:
+            yield
+        finally:
+            self._inside.task = before
 
     def pieces(self, start: int, stop: int, most: int | None = None) -> list[slice]:
         """Split a long range into one piece for each thread."""

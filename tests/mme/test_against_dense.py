@@ -126,4 +126,4 @@ def test_threads_share_the_sweep_of_a_pedigree_with_few_parents(tmp_path, monkey
     alone = np.random.default_rng(0).normal(size=(block.block.rows, traits))
     shared = alone.copy()
     assert block.sweep(shared, threads.Threads(4)) == pytest.approx(block.sweep(alone, threads.Threads(1)))
-    assert block._passed_up and shared == pytest.approx(alone)
+    assert block._prior._passed_up and shared == pytest.approx(alone)

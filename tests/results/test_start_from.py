@@ -45,6 +45,16 @@ def test_new_animals_and_records_give_the_same_answer_sooner(tmp_path):
     assert_same_values(tmp_path / "now/earlier", breeding_values(tmp_path / "cold"))
 
 
+@pytest.mark.parametrize("table_format", ["parquet", "csv"])
+def test_marker_effects_are_part_of_the_start(tmp_path, table_format):
+    job = herds(tmp_path, traits=2, groups=True, genotyped=400, markers=300)
+    job.write_text('[genomic]\nmethod = "markers"\n' + job.read_text())
+    command("run", job, "--out", tmp_path / "earlier", "--format", table_format)
+    job.write_text(job.read_text() + START)
+    command("run", job)
+    assert summary_of(tmp_path / "results")["iterations"] <= summary_of(tmp_path / "earlier")["iterations"] / 10
+
+
 def test_sire_models_start_on_their_own_scale(tmp_path):
     text = JOB.replace("animal(id)", "sire(id)").replace("genetic", "sire") + '[solver]\nmethod = "iterative"\n'
     command("run", write_job(tmp_path, text), "--out", tmp_path / "earlier")

@@ -195,7 +195,7 @@ def test_fill_is_close_to_that_of_suitesparse_amd(build, monkeypatch):
     ours = analyse(lower).nonzeros
     entries = lower.tocoo()
     order = amd.order(cvxopt.spmatrix(1.0, entries.row.tolist(), entries.col.tolist(), lower.shape))
-    monkeypatch.setattr(symbolic, "_fill_reducing_order", lambda graph: np.array(list(order), dtype=np.uint32))
+    monkeypatch.setattr(symbolic, "_fill_reducing_order", lambda *_: np.array(list(order), dtype=np.uint32))
     assert ours <= 1.1 * analyse(lower).nonzeros
 
 

@@ -6,7 +6,16 @@ import numpy as np
 import scipy.sparse
 
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.analyses.connectedness.means import DRIFT, EXACT, FUNCTION_2, FUNCTION_3, MATRICES, PEV_MEAN, WITHIN, Mean
+from bigeval.analyses.connectedness.means import (
+    DRIFT,
+    FUNCTION_2,
+    FUNCTION_3,
+    MATRICES,
+    PEV_MEAN,
+    WITHIN,
+    Mean,
+    exact_tolerance,
+)
 from bigeval.analyses.connectedness.parent_groups import GroupErrors
 from bigeval.inference.checkpoint import Checkpoint
 from bigeval.inference.draws import draw
@@ -25,7 +34,7 @@ class ExactColumns:
     """One solve a group under the paper's conditions. Else two, or three if the other fixed effects are many."""
 
     def __init__(self, runner: Runner, problem: Problem, grouping: Grouping, group_errors: GroupErrors) -> None:
-        self._solve_many = partial(solve_many, runner, problem, tolerance=EXACT)
+        self._solve_many = partial(solve_many, runner, problem, tolerance=exact_tolerance(problem, len(grouping)))
         self._grouping, self._group_errors = grouping, group_errors
         # Function 2 - function 3 = K'Y + Y'K, of low rank. Y = (inv(C) B + inv(C) K / 2) in the rows of X2.
         self._correction: np.ndarray | None = None  # K and Y, each other equations by groups
@@ -73,14 +82,14 @@ def _columns(
         return mean.of(equations, solve(mean.spread(equations, weights)))
 
     found = np.full((weights.shape[0], MATRICES, len(grouping)), np.nan)
-    found[:, PEV_MEAN] = error_covariances(grouping.plain)
+    vectors = grouping.plain.spread(equations, weights)
+    found[:, PEV_MEAN] = grouping.plain.of(equations, solve(vectors))
     if holmes := grouping.holmes:
         found[:, FUNCTION_3] = (
             found[:, PEV_MEAN] * holmes.share**2 if holmes.share else error_covariances(holmes.random)
         )
         if solves_function_2:
             found[:, FUNCTION_2] = error_covariances(holmes.whole)
-    vectors = grouping.plain.spread(equations, weights)
     for name in {effect.term.matrix or "" for effect in grouping.effects}:
         component = equations.components[name]
         own = [at for at, effect in enumerate(component.effects) if effect in grouping.effects]
@@ -99,7 +108,7 @@ def draw_means(
     for means, grouping in zip(found, groupings, strict=True):
         means[:, DRIFT] = grouping.plain.of(equations, u)
     del u
-    errors = solve(b, in_range=True)
+    errors = solve(b)
     for means, grouping in zip(found, groupings, strict=True):
         means[:, PEV_MEAN] = grouping.plain.of(equations, errors)
         if grouping.holmes:

@@ -49,7 +49,7 @@ def declare(study: Study, request: Request) -> Needs:
         kept=[Array("connectedness", (sum(counts), 50))],
         writing=[animals, declare_batches(most**2) * 0.1],
         per_task=declare_draw(problem) if samples else (),
-        per_column=[Array("connectedness", (design.size,))],
+        per_column=[Array("connectedness", (design.size,)) * 2],
     )
 
 

@@ -19,7 +19,9 @@ import scipy.sparse
 from bigeval.mme.chunks import NOT_OBSERVED
 from bigeval.mme.design import NONE
 from bigeval.mme.equations import Equations
+from bigeval.mme.problem import Problem
 from bigeval.mme.records import Pass
+from bigeval.mme.refinement import STAGE
 
 # The matrices over groups travel together, stacked in this order. DRIFT is M' Var(u) M, and WITHIN is PEVMean
 # without the errors of random parent groups.
@@ -27,6 +29,7 @@ PEV_MEAN, FUNCTION_2, FUNCTION_3, WITHIN, DRIFT = range(5)
 MATRICES = 5
 EXACT = 1e-10  # the relative residual at which the measures hold to 1e-8
 
+_MOST_TO_FULL_PRECISION = 10**8  # groups times equations
 _UNWEIGHTED = np.empty((0, 0))
 
 
@@ -52,6 +55,13 @@ class Mean:
             equations, self.cells, (weights @ self.combination).toarray(), self.effects, vectors, self.plain_trait
         )
         return vectors
+
+
+def exact_tolerance(problem: Problem, groups: int) -> float:
+    """A large job stops where the measures hold to four digits, unless it asks for a tolerance of its own."""
+    if groups * problem.design.size <= _MOST_TO_FULL_PRECISION:
+        return EXACT
+    return problem.solver.tolerance if "tolerance" in problem.solver.model_fields_set else STAGE
 
 
 def group_cells(slot: int, traits: list[int]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The part of an error that its own right-hand side explains: m = D b, with D the inverse of a diagonal block of C.
 
-Var(m) = D is known, so only c = e - m has to be sampled. The fixed effects are one block, and so is each level of the
-random effects, with all its traits and coefficients. Where a block of C is not known exactly, D is 0.
+Var(m) = D is known, so only c = e - m has to be sampled. The absorbed effects are one block, and so is each level of
+the random effects, with all its traits and coefficients. Elsewhere, and where C is not known exactly, D is 0.
 """
 
 import itertools
@@ -25,7 +25,7 @@ _INVERTED_AT_ONCE = 1 << 18  # elements
 class Conditioning:
     def __init__(self, equations: Equations) -> None:
         design = self._design = equations.design
-        own, pairs = [OwnInformation(block) for block in design.blocks], slot_pairs(design, design.fixed)
+        own, pairs = [OwnInformation(block) for block in design.blocks], slot_pairs(design, equations.absorbed)
         unknown = [np.zeros(block.rows, bool) for block in design.blocks]
         for chunk in equations.chunks():
             sum_over_records([*own, *pairs], [chunk], equations.residual.inverses, Threads())

@@ -86,7 +86,7 @@ def sum_samples(
     ).zeros()
     for start in range(0, len(samples), solve.width):
         b, effects = draw(equations, seed, samples[start : start + solve.width])
-        for own_b, u, error in zip(b, effects, solve(b, in_range=True), strict=True):
+        for own_b, u, error in zip(b, effects, solve(b), strict=True):
             own = conditioning.own_part(own_b)
             add_sample(error, _within_groups(equations, error), own, u, equations.scale, sums)
             rows.append(error[chosen] - own[chosen])

@@ -112,10 +112,8 @@ def _fitted_covariances(
 
     def reached(effect: Effect) -> tuple[np.ndarray, np.ndarray]:
         levels = np.zeros(len(records), np.int64) if effect.slot == NONE else chunk.levels[effect.slot, records]
-        values = np.ones(len(records)) if effect.covariate == NONE else chunk.covariates[effect.covariate, records]
-        if len(chunk.root_weights):
-            values = values * chunk.root_weights[effect.trait, records]
-        return np.where(levels >= 0, effect.start + levels.astype(np.int64) * effect.stride, -1), values
+        equations = np.where(levels >= 0, effect.start + levels.astype(np.int64) * effect.stride, -1)
+        return equations, chunk.values_of(effect)[records]
 
     records, covariances = np.flatnonzero(both), np.zeros(chunk.size)
     sums, seconds = np.zeros(len(records)), [reached(effect) for effect in others]

@@ -46,7 +46,7 @@ def _from_last_round(rows_of: RowsOf, equations: Equations, solve: Solve, items:
 
     def solve_warm(b: np.ndarray) -> np.ndarray:
         starts = [np.zeros(equations.size) if last is None else last for _, last, _ in items if items[0][1] is not None]
-        x = solve(b, np.array(starts, np.float64) if starts else None, in_range=True)
+        x = solve(b, np.array(starts, np.float64) if starts else None)
         kept.extend(row.astype(np.float32) if keep else None for row, (_, _, keep) in zip(x, items, strict=True))
         return x
 

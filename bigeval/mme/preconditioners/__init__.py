@@ -7,26 +7,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigeval.mme.fixed import FixedBlock
 from bigeval.mme.preconditioners.pedigree import PedigreePreconditioner
 from bigeval.mme.preconditioners.single_step import SingleStepPreconditioner
 from bigeval.mme.priors import Prior, RelatedPrior
 from bigeval.relationship.single_step import SingleStep
 from bigeval.runtime.threads import Threads
-from bigeval.solvers.pcg import Vectors
+from bigeval.solvers.pcg import Vectors, zero_forms
 
 
 @dataclass(frozen=True)
 class BlockPreconditioner:
-    """One preconditioner for each block of random effects. The fixed effects are absorbed, and need none."""
+    """One preconditioner for each block of random effects, and one for the fixed classes that are not absorbed."""
 
     blocks: list[PedigreePreconditioner]
+    fixed: FixedBlock
     threads: Threads
 
     def __call__(self, zs: Vectors) -> np.ndarray:
-        return sum((block.precondition(zs, self.threads) for block in self.blocks), np.zeros(len(zs)))
+        forms = zero_forms(zs)
+        for at, z in enumerate(zs):
+            forms[at] = self.fixed.iterated.precondition(z) if self.fixed.iterated else 0.0
+        return sum((block.precondition(zs, self.threads) for block in self.blocks), forms)
 
     def log_determinant(self) -> float:
-        return sum(block.log_determinant() for block in self.blocks)
+        of_fixed = self.fixed.iterated.log_determinant() if self.fixed.iterated else 0.0
+        return of_fixed + sum(block.log_determinant() for block in self.blocks)
 
 
 def precondition_block(prior: Prior, information: np.ndarray) -> PedigreePreconditioner:

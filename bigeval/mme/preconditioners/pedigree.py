@@ -11,7 +11,6 @@ import numpy as np
 
 from bigeval.kernels import pedigree as single
 from bigeval.kernels import pedigree_blocks as blocks
-from bigeval.kernels.vectors import drain
 from bigeval.mme.cross_products import declare_information
 from bigeval.mme.design import Block
 from bigeval.mme.priors import Prior
@@ -29,7 +28,6 @@ def declare_factor(block: Block) -> Array:
 class PedigreePreconditioner:
     def __init__(self, prior: Prior, information: np.ndarray) -> None:
         self._prior, self.block = prior, prior.block
-        self._passed_up: list[np.ndarray] = []
         if prior.is_single:
             self._pivots, self._gains = declare_factor(self.block).zeros()
             single.factor(prior.links, prior.precision[0, 0], information.ravel(), self._pivots, self._gains)
@@ -50,8 +48,7 @@ class PedigreePreconditioner:
         return -2 * sum(float(np.log(self._roots[:, at], dtype=np.float64).sum()) for at in diagonal)
 
     def sweep(self, z: np.ndarray, threads: Threads) -> float:
-        prior = self._prior
-        parents = prior.pedigree.parents if prior.pedigree else 0
+        prior, parents = self._prior, self._prior.parents
         if prior.is_single:
             z = z.ravel()
             up: Callable[..., float] = partial(
@@ -61,14 +58,7 @@ class PedigreePreconditioner:
         else:
             up = partial(blocks.sweep_up, *prior.arguments, self._roots, z)
             down = partial(blocks.sweep_down, *prior.arguments, self._roots, z)
-        # The animals without progeny are shared out. Each further thread sums what it passes up on its own.
-        pieces = threads.pieces(parents, len(z), most=1 + len(z) // max(2 * parents, 1))
-        while len(self._passed_up) < len(pieces) - 1:
-            self._passed_up.append(np.zeros_like(z[:parents]))
-        sums = [z, *self._passed_up[: len(pieces) - 1]]
-        form = sum(threads.run([partial(up, own, at.start, at.stop) for own, at in zip(sums, pieces, strict=True)]))
-        for own in sums[1:]:
-            drain(own.ravel(), z[:parents].ravel())
+        form = prior.over_progeny(up, z, threads)
         if self.block.inherited:
             form += up(z, 0, parents)
             down(0, parents)

@@ -76,16 +76,17 @@ class Factor:
         return SelectedInverse(core, self.dependent, invert(self.order), columns)
 
     def _solve_together(self, rhs: np.ndarray, order: np.ndarray, columns: Columns) -> np.ndarray:
-        from bigeval.kernels.cholesky_solve import substitute_back_together, substitute_forward_together
+        from bigeval.kernels.cholesky_solve import interleave, substitute_back_together, substitute_forward_together
 
-        work = np.ascontiguousarray(rhs.T[order], np.float64)
+        solution, work, places = np.empty(rhs.shape), np.empty(rhs.shape[::-1]), np.empty_like(order)
+        places[order] = np.arange(len(order))
+        interleave(np.require(rhs, np.float64, ["C", "W"]), places, work, True)
         substitute_forward_together(*columns, work)
         work[self._dropped_positions] = 0.0
         for transpose in (True, False):
             blas.divide(work[len(work) - len(self.core) :].T, self.core, transpose=transpose)
         substitute_back_together(*columns, work)
-        solution = np.empty(rhs.shape)
-        solution.T[order] = work
+        interleave(solution, places, work, False)
         return solution
 
     def _solve_core(self, work: np.ndarray) -> None:

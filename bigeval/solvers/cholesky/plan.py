@@ -64,10 +64,11 @@ class Plan:
         return factor_sparse(self._structure, entries, lower.diagonal(), tolerance)
 
 
-def analyse(lower: csc_array) -> Plan:
+def analyse(lower: csc_array, last: int = 0) -> Plan:
     """Order a positive semi-definite matrix, given its lower triangle with the diagonal.
 
     Only the pattern is used, explicit zeros included. Nothing of the factor's size is allocated.
+    The `last` equations stay last, so that they are the ones to be dropped if they depend on others.
     """
     lower = _canonical(lower)
     filled = np.flatnonzero(np.diff(lower.indptr))
@@ -78,7 +79,7 @@ def analyse(lower: csc_array) -> Plan:
 
     from bigeval.solvers.cholesky.symbolic import find_structure
 
-    return Plan(lower, find_structure(lower.indptr, lower.indices))
+    return Plan(lower, find_structure(lower.indptr, lower.indices, last))
 
 
 def _canonical(lower: csc_array) -> csc_array:

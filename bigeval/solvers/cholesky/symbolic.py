@@ -31,10 +31,10 @@ class Structure(NamedTuple):
     core_start: int
 
 
-def find_structure(starts: np.ndarray, rows: np.ndarray) -> Structure:
+def find_structure(starts: np.ndarray, rows: np.ndarray, last: int = 0) -> Structure:
     """Analyse a lower triangle in compressed columns that has no repeated entries."""
     graph = _symmetric_graph(starts, rows)
-    order = _fill_reducing_order(graph)
+    order = _fill_reducing_order(graph, last)
     size = len(order)
     parent = np.full(size, size, dtype=np.int32)
     kernels.elimination_tree(graph.starts, graph.neighbours, order, invert(order), parent, parent.copy())
@@ -77,10 +77,11 @@ def _symmetric_graph(column_starts: np.ndarray, rows: np.ndarray) -> Graph:
     return graph
 
 
-def _fill_reducing_order(graph: Graph) -> np.ndarray:
+def _fill_reducing_order(graph: Graph, last: int) -> np.ndarray:
     degrees = np.diff(graph.starts)
     size = len(degrees)
     dense = _dense_rows(degrees)
+    dense = np.concatenate([dense[dense < size - last], np.arange(size - last, size)])
     weight = np.ones(size, dtype=np.int32)
     weight[dense] = 0
     # The variables' lists never grow, and live elements never need more room than those lists began with.

@@ -1,0 +1,137 @@
+"""A coarse level for animals with many records, as in a test-day model.
+
+The pedigree preconditioner credits an animal with all the information in its records. But when contemporaries move
+together, the absorbed effects take that move up, and only the prior resists. So animals that share contemporary groups
+are joined in clusters, and V inv(V' C V) V' is added, where V moves each cluster as one. V' C V is the same model with
+clusters in the place of animals.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from bigeval.kernels import lanes
+from bigeval.kernels.vectors import add_by_label, sum_by_label
+from bigeval.mme.cross_products import BYTES_PER_ELEMENT, lower_triangle, slot_pairs, sum_over_records
+from bigeval.mme.design import NONE
+from bigeval.mme.fixed import without
+from bigeval.mme.operator import Operator
+from bigeval.mme.problem import Problem
+from bigeval.relationship.pedigree import Pedigree
+from bigeval.runtime.memory import MB
+from bigeval.runtime.memory_plan import Array, allowance
+from bigeval.solvers import cholesky
+
+_FEWEST_RECORDS = 4  # an animal
+_JOININGS = 3
+_STRONG = 0.1  # the share of a cluster's animals whose parents must lie in another, for the two to stay linked
+_CLUSTERS_A_LEVEL, _ALWAYS = 5, 100_000  # they bound the elements of V' C V
+
+
+def has_contemporaries(problem: Problem) -> bool:
+    design, block = problem.design, problem.design.animal_block
+    if not (block and problem.has_only_pedigree) or block.shared or len({each.slot for each in block.effects}) > 1:
+        return False
+    is_absorbed = design.carrier(0).slot not in (NONE, *problem.absorption.iterated)
+    has_many = problem.dataset.record_count >= _FEWEST_RECORDS * block.effects[0].levels
+    return is_absorbed and has_many and block.effects[0].term.kind == "animal"
+
+
+def declare_contemporaries(problem: Problem) -> tuple[Array, Array]:
+    """The most that is kept, and that it takes to make. Data that would take more do without this level."""
+    elements = _most_elements(problem)
+    return allowance("the preconditioner", 24 * elements + 4 * MB), allowance(
+        "the preconditioner", BYTES_PER_ELEMENT * elements
+    )
+
+
+def _most_elements(problem: Problem) -> int:
+    design = problem.design
+    return max(_CLUSTERS_A_LEVEL * design.fixed_size * design.blocks[0].width, _ALWAYS) + problem.absorption.elements
+
+
+class Contemporaries:
+    def __init__(self, operator: Operator, labels: np.ndarray, factor: cholesky.Factor) -> None:
+        self._block, self._first, self._labels, self._factor = (
+            operator.design.blocks[0],
+            operator.fixed_size,
+            labels,
+            factor,
+        )
+
+    @classmethod
+    def of(cls, operator: Operator, problem: Problem) -> "Contemporaries | None":
+        if not has_contemporaries(problem):
+            return None
+        design, prior, first = operator.design, operator.priors[0], operator.fixed_size
+        block, slot = prior.block, prior.block.effects[0].slot
+        assert prior.pedigree
+        labels, (kept, passing) = _clusters(operator), declare_contemporaries(problem)
+        count = int(labels.max()) + 1
+        effects = [replace(each, start=first + at, levels=count) for at, each in enumerate(block.effects)]
+        pairs = slot_pairs(design, [*operator.absorbed, *effects])
+        for chunk in operator.chunks():
+            levels = chunk.levels.copy()
+            levels[slot] = np.where(levels[slot] >= 0, labels[block.groups + levels[slot]], NONE)
+            sum_over_records(pairs, [chunk._replace(levels=levels)], operator.residual.inverses, operator.threads)
+            if sum(pair.peak_bytes for pair in pairs) > passing.nbytes:
+                return None
+        inherited = np.arange(block.width) < block.inherited
+        of_clusters = scipy.sparse.kron(_relationships(prior.pedigree, labels), prior.precision * inherited)
+        sizes = scipy.sparse.diags_array(np.bincount(labels[labels >= 0]).astype(float))
+        of_clusters += scipy.sparse.kron(sizes, prior.precision * ~inherited)
+        lower = lower_triangle(pairs, first + count * block.width)
+        lower += scipy.sparse.block_diag([scipy.sparse.csc_array((first, first)), scipy.sparse.tril(of_clusters)])
+        lower = without(scipy.sparse.csc_array(lower), np.pad(operator.fixed.dropped, (0, count * block.width)))
+        plan = cholesky.analyse(lower)
+        return cls(operator, labels, plan.factor(lower)) if plan.bytes_needed <= kept.nbytes else None
+
+    def correction(self, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return inv(V' C V) V' r, and the form that it adds."""
+        sums = lanes.zeros(len(self._factor.dependent), lanes.doubled(r.dtype))
+        sum_by_label(self._labels, self._block.of(r), sums[self._first :].reshape(-1, self._block.width))
+        solution = self._factor.solve(lanes.plain(sums).T).T
+        return solution[self._first :], np.einsum("i...,i...->...", solution, lanes.plain(sums))
+
+    def add(self, correction: np.ndarray, z: np.ndarray) -> None:
+        add_by_label(
+            self._labels, lanes.as_lanes(correction, z.dtype).reshape(-1, self._block.width), self._block.of(z)
+        )
+
+
+def _clusters(operator: Operator) -> np.ndarray:
+    """Return the cluster of each row, or -1. Again and again, each cluster joins the first of its levels in a draw."""
+    block, carrier = operator.design.blocks[0], operator.design.carrier(0)
+    labels, rng = np.arange(block.rows, dtype=np.int32), np.random.default_rng(0)
+    for _ in range(_JOININGS):
+        ranks = np.append(rng.permutation(carrier.levels), NONE).astype(np.int32)
+        chosen = np.full(labels.max() + 2, NONE, np.int32)
+        for chunk in operator.records.chunks():
+            animals = chunk.levels[block.effects[0].slot]
+            own = np.where(animals >= 0, labels[block.groups + animals], NONE)
+            np.maximum.at(chosen, own, ranks[chunk.levels[carrier.slot]])
+        chosen[-1] = NONE
+        labels = (np.unique(chosen, return_inverse=True)[1] - 1).astype(np.int32)[labels]
+    return labels
+
+
+def _relationships(pedigree: Pedigree, labels: np.ndarray) -> scipy.sparse.csr_array:
+    """Return V' inv(A) V. A weak link, as by a sire of many herds, keeps only its diagonal, and so fills nothing in."""
+    count = int(labels.max()) + 1
+
+    def incidence(clusters: np.ndarray) -> scipy.sparse.csr_array:
+        rows = np.flatnonzero(clusters >= 0)
+        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, clusters[rows])), (len(labels), count))
+
+    mendelian, diagonal = incidence(labels), np.zeros(count)
+    own, sizes = mendelian, np.bincount(labels[labels >= 0])
+    for parent, share in ((pedigree.sire, 0.5), (pedigree.dam, pedigree.dam_share)):
+        theirs = np.where(parent >= 0, labels[parent], NONE)
+        links, both = (own.T @ incidence(theirs)).tocsr(), np.flatnonzero((labels >= 0) & (theirs >= 0))
+        is_strong = np.zeros(len(labels), bool)
+        if len(both):
+            is_strong[both] = links[labels[both], theirs[both]] >= _STRONG * sizes[labels[both]]
+        mendelian = mendelian - share * incidence(np.where(is_strong, theirs, NONE))
+        diagonal += share**2 * pedigree.precision @ incidence(np.where(is_strong, NONE, theirs))
+    return mendelian.T @ scipy.sparse.diags_array(pedigree.precision) @ mendelian + scipy.sparse.diags_array(diagonal)
