@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import click
 
 from bigeval.blupf90.command import blupf90
-from bigeval.commands import NOT_CONVERGED, PATH, Flags, command, compute_options
+from bigeval.commands import NOT_CONVERGED, PATH, Flags, command, compute_options, loading
 from bigeval.errors import counted
 from bigeval.version import __version__
 
@@ -140,15 +140,28 @@ def compare(one: Path, other: Path) -> None:
     click.echo(f"p-value: {test.p_value:.4g}" + " (allowing for the boundary at zero)" * test.on_boundary)
 
 
+@main.command("compile")
+def compile_kernels() -> None:
+    """Compile the kernels for this processor now, for an image or a shared install."""
+    with command():
+        from bigeval.kernels.cache import writable_folder
+        from bigeval.pipeline import compile
+
+        folder = writable_folder()
+        compile.compile_kernels()
+        log.info("The kernels are in %s.", folder)
+
+
 main.add_command(blupf90)
 
 
 def _run(job: Path, out: Path | None, table_format: str, compute: Flags) -> None:
-    from bigeval.job.job import load_job
-    from bigeval.pipeline.places import choose_store, results_folder
-    from bigeval.pipeline.run import run_job
-    from bigeval.runtime.memory import size_text
-    from bigeval.runtime.resources import resolve_resources
+    with loading():
+        from bigeval.job.job import load_job
+        from bigeval.pipeline.places import choose_store, results_folder
+        from bigeval.pipeline.run import run_job
+        from bigeval.runtime.memory import size_text
+        from bigeval.runtime.resources import resolve_resources
 
     loaded = load_job(job)
     resources = resolve_resources(loaded, compute)

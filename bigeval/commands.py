@@ -1,6 +1,8 @@
 """What all commands share: the log, the exit statuses and the compute flags."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -97,6 +99,21 @@ def command(**display: bool) -> Iterator[None]:
                 raise
             click.echo(message, err=True)
             sys.exit(status)
+
+
+@contextlib.contextmanager
+def loading() -> Iterator[None]:
+    """Modules leave no garbage. Searching them for it, now and again at the exit, would take a fifth of a small job."""
+    if "bigeval.pipeline.run" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 def compute_options(function: Callable[..., None]) -> Callable[..., None]:

@@ -8,10 +8,13 @@ RUN pip install --no-cache-dir "/source[s3]" \
     && rm -r /source \
     && useradd --uid 1000 --create-home bigeval \
     && install -d -o bigeval /data \
-    && install -d -m 1777 /shared
+    && install -d -m 1777 /shared \
+    && install -d -o bigeval /opt/bigeval-cache
 
-# Kernels are compiled for the processor that runs them, so they are cached at run time, not in the image.
-ENV BIGEVAL_CACHE=/shared/cache
+# Kernels are compiled for the processor that builds the image. On another kind, each container compiles what it
+# needs; set BIGEVAL_CACHE=/shared/cache there, so that they share the work.
+ENV BIGEVAL_CACHE=/opt/bigeval-cache
 USER 1000
+RUN bigeval compile
 WORKDIR /data
 CMD ["bigeval", "--help"]

@@ -132,6 +132,7 @@ def upon(start, statement):
     return (
         "import os, signal, sys; from tests.commands import on_message\n"
         f"trigger = on_message({start!r}, lambda: {statement}); trigger.__enter__()\n"
+        "import atexit; atexit.register(trigger.gen.close)\n"
     )
 
 

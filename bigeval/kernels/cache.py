@@ -20,31 +20,33 @@ import platformdirs
 import xxhash
 from llvmlite.binding import get_host_cpu_name
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
+from bigeval.errors import InputError
 from bigeval.findings import warning
 
 _CHECKSUM_BYTES = 16
 
 
 @functools.cache
-def _root() -> Path | None:
-    root = Path(os.environ.get("BIGEVAL_CACHE") or platformdirs.user_cache_dir("bigeval"))
+def _root() -> Path:
+    """It may be read-only, as in an image or a shared install."""
+    return Path(os.environ.get("BIGEVAL_CACHE") or platformdirs.user_cache_dir("bigeval"))
+
+
+def writable_folder() -> Path:
     try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
+        _root().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=_root()).close()
     except OSError as error:
-        _cannot_write(root, error.strerror)
-        return None
-    return root
+        problem = f"Cannot write to {_root()} ({error.strerror}). Set BIGEVAL_CACHE to another folder."
+        raise InputError(problem, code="cannot-write") from None
+    return _root()
 
 
 @functools.cache
 def _warn_once(message: str) -> None:
     warning("kernel-cache", message).show()
-
-
-def _cannot_write(root: Path | None, why: str | None) -> None:
-    _warn_once(f"Cannot write to {root} ({why}), so every run compiles anew. Set BIGEVAL_CACHE to another folder.")
 
 
 @functools.cache
@@ -53,20 +55,18 @@ def _source_key(folder: Path) -> str:
     return hashlib.sha256(b"".join(sources) + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:16]
 
 
-def _mark(stage: str) -> Path | None:
-    root = _root()
-    return root and root / "kernels" / _source_key(Path(__file__).parent) / f"{stage}-{get_host_cpu_name()}.done"
+def _mark(stage: str) -> Path:
+    return _root() / "kernels" / _source_key(Path(__file__).parent) / f"{stage}-{get_host_cpu_name()}.done"
 
 
 def has_compiled(stage: str) -> bool:
     """Tell whether such a stage of a job has run to its end, and so has left most of its kernels here."""
-    return bool((mark := _mark(stage)) and os.path.exists(mark))
+    return os.path.exists(_mark(stage))
 
 
 def mark_compiled(stage: str) -> None:
     with contextlib.suppress(OSError):
-        if mark := _mark(stage):
-            mark.touch()
+        _mark(stage).touch()
 
 
 class KernelCache(caching.NullCache):
@@ -79,9 +79,9 @@ class KernelCache(caching.NullCache):
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that machine code needs. The rest of Numba takes long to load
         file = self._file(signature, context.codegen())
-        if file is None or not os.path.exists(file):
+        if not os.path.exists(file):
             return None
         with contextlib.suppress(OSError):
             stored = file.read_bytes()
@@ -96,7 +96,7 @@ class KernelCache(caching.NullCache):
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         file = self._file(signature, compiled.codegen)
-        if file is None or compiled.library.has_dynamic_globals:  # addresses hold in this process alone
+        if compiled.library.has_dynamic_globals:  # addresses hold in this process alone
             return
         content = serialize.dumps((signature, compiled._reduce()))
         unfinished = file.with_suffix(f".{secrets.token_hex(4)}")
@@ -105,11 +105,14 @@ class KernelCache(caching.NullCache):
             unfinished.write_bytes(xxhash.xxh3_128_digest(content) + content)
             os.replace(unfinished, file)
         except OSError as error:
-            _cannot_write(_root(), error.strerror)
+            _warn_once(
+                f"Cannot write to {_root()} ({error.strerror}), so every run compiles anew what it lacks. "
+                "Set BIGEVAL_CACHE to another folder."
+            )
         finally:
             with contextlib.suppress(OSError):
                 unfinished.unlink()
 
-    def _file(self, signature: Any, codegen: Any) -> Path | None:
-        root, variant = _root(), xxhash.xxh3_64_hexdigest(repr((signature, codegen.magic_tuple())).encode())
-        return root and root / "kernels" / _source_key(self._source) / f"{self._name}-{variant}.nbc"
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        variant = xxhash.xxh3_64_hexdigest(repr((signature, codegen.magic_tuple())).encode())
+        return _root() / "kernels" / _source_key(self._source) / f"{self._name}-{variant}.nbc"

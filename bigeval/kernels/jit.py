@@ -49,7 +49,7 @@ class _CompilationNotice(event.Listener):
         module = started.data["dispatcher"].py_func.__module__ or ""
         if not self.given and module.startswith("bigeval."):
             self.given = True
-            log.info("Compiling kernels for this machine. This takes under a minute, and they are kept.")
+            log.info("Compiling kernels for this machine. They are kept; `bigeval compile` does this in advance.")
 
     def on_end(self, ended: event.Event) -> None:
         pass

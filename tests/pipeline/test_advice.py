@@ -25,7 +25,7 @@ TERM = re.compile(r"(?:[Aa]dd|write|as) ((?:iid|animal)\((?:`[^`]*`|[^)])+\))")
 
 @functools.cache
 def texts_of_the_source():
-    files = Path(bigeval.__file__).parent.rglob("*.py")
+    files = [file for file in Path(bigeval.__file__).parent.rglob("*.py") if file.name != "compile.py"]  # job files
     nodes = [
         node for file in files if "simulate" not in file.parts for node in ast.walk(ast.parse(file.read_text("utf-8")))
     ]
