@@ -23,7 +23,7 @@ def passes(job, count):
     """Return each pass's work and its bytes."""
     loaded = loaded_job(job, count)
     records, threads = loaded.records, Threads(count)
-    equations = Equations(loaded.problem, records, loaded.relationships, threads)
+    equations = Equations(loaded.problem, records, loaded.relationships, loaded.dependencies, threads)
     size, (prior,) = equations.size, equations.priors
     x, r, p, q = np.random.default_rng(1).random((4, size))
     source, target = np.ones((2, 50_000_000))
@@ -35,10 +35,13 @@ def passes(job, count):
         return partial(threads.run, tasks)
 
     return {
-        "The machine: y = x + a y": (by_pieces(partial(vectors.turn, 0.5), target, source), 3 * source.nbytes),
-        "Vector updates": (by_pieces(partial(vectors.step, 1e-3), x, r, p, q, equations.scale), 60 * size),
+        "The machine: y = x + a y": (
+            by_pieces(partial(vectors.turn, np.array([0.5])), target, source),
+            3 * source.nbytes,
+        ),
+        "Vector updates": (by_pieces(partial(vectors.step, np.array([1e-3])), x, r, p, q, equations.scale), 60 * size),
         "Records": (partial(records.product, everything, [x], [q]), levels + 24 * size),
-        "Inverse of A": (partial(prior.multiply, x, q), 32 * size),
+        "Inverse of A": (partial(prior.multiply, x, q, threads), 32 * size),
         "Preconditioner": (partial(equations.by_blocks, [p]), (32 + 28) * size),
     }
 

@@ -22,12 +22,12 @@ def rounds_of_both(job):
     def multiply(x):
         product = np.zeros(len(x))
         for prior in equations.priors:
-            prior.multiply(x, product)
+            prior.multiply(x, product, equations.threads)
         equations.records.product(everything, [x], [product])
         return product
 
     r = equations.right_hand_side()
-    ours = equations.solve(r[None], in_range=True)
+    ours = equations.solve(r[None])
     goal = np.linalg.norm(equations.scale * (r - multiply(ours.x[0]))) * equations.settings.tolerance / ours.residual
     p, rho = 0.0, np.inf
     for rounds in itertools.count():

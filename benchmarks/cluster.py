@@ -15,7 +15,7 @@ def opened(job, workers):
 
 
 def sampled_errors(equations, solve, samples):
-    return np.square(solve(draw(equations, 1, samples)[0], in_range=True)).sum(axis=1)
+    return np.square(solve(draw(equations, 1, samples)[0])).sum(axis=1)
 
 
 def many_solves(job, workers, solves):

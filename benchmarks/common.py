@@ -2,12 +2,15 @@
 
 import contextlib
 import functools
+import io
 import json
 import operator
+import os
 import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -28,6 +31,7 @@ from bigeval.runtime.resources import resolve_resources
 from bigeval.runtime.threads import Threads
 
 WORK = Path(tempfile.gettempdir()) / "bigeval-benchmarks"
+RELEASE = "defc414"
 
 
 def population(animals, **flags):
@@ -64,13 +68,23 @@ def equations_of(loaded, **solver):
     return loaded.equations(loaded.problem.variances, loaded.problem.solver.model_copy(update=solver), Limit(1 << 40))
 
 
-def measured_run(job, *flags):
+def first_release():
+    """Return the options with which a process runs the first release, which is taken from git."""
+    tree = WORK / RELEASE
+    if not tree.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(tree, filter="data")
+    return {"cwd": tree, "env": os.environ | {"PYTHONPATH": f"{tree}{os.pathsep}{tree / 'benchmarks'}"}}
+
+
+def measured_run(job, *flags, **options):
     """Run a job in a new process. Return its summary, wall time, and peak resident bytes with its workers."""
     out = Path(job).parent / "results"
     for earlier in (out, out.with_name("bigeval-store")):  # their imports and samples would be used again
         shutil.rmtree(earlier, ignore_errors=True)
     started = time.perf_counter()
-    process = psutil.Popen([sys.executable, "-m", "bigeval", "run", job, "--out", out, "--quiet", *flags])
+    process = psutil.Popen([sys.executable, "-m", "bigeval", "run", job, "--out", out, "--quiet", *flags], **options)
     peak = 0
     while process.poll() is None:
         try:

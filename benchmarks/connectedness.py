@@ -51,7 +51,7 @@ def single_solve(job, folder):
     with study_of(job | {"solver": {"method": "iterative"}}, folder, threads=1) as study:
         equations = study.equations()
         b = equations.right_hand_side()[None]
-        seconds, solution = best_of(7, lambda: equations.solve(b, in_range=True))
+        seconds, solution = best_of(7, lambda: equations.solve(b))
     return seconds, solution.iterations
 
 

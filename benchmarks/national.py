@@ -9,12 +9,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow.csv
 import pyarrow.parquet as pq
 from block_diagonal import rounds_of_both
-from common import accuracy, best_of, describe_run, edited_job, measured_run, population
+from common import accuracy, best_of, describe_run, edited_job, first_release, measured_run, population
 
 from bigeval.runtime.memory import parse_size
 
+BLOCKS = pyarrow.csv.ReadOptions(block_size=1 << 25)
+AS_TEXT = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(["id", "sire", "dam"], "string"))
 THREE_TRAITS = {"traits": 3, "missing": 0.3}
 # Fewer samples than by default: time grows with their number, and memory stays within the budget.
 SAMPLED = """
@@ -36,10 +39,11 @@ psi = 4
 """
 
 
-def evaluated(job, memory, *flags):
+def evaluated(job, memory, *flags, scored=True):
     summary, seconds, peak = measured_run(job, "--memory", memory, *flags)
     print(f"  {describe_run(summary, seconds, peak)}")
-    print(f"  {peak / parse_size(memory):.2f} of {memory}; accuracy {np.round(accuracy(job), 3)}", flush=True)
+    score = f"; accuracy {np.round(accuracy(job), 3)}" if scored else ""
+    print(f"  {peak / parse_size(memory):.2f} of {memory}{score}", flush=True)
     return summary, seconds, peak
 
 
@@ -48,9 +52,22 @@ def compare_rounds(job):
     print(f"  {ours} rounds, and {theirs} with a block-diagonal preconditioner: {ours / theirs:.2f}")
 
 
-def one_trait(million):
-    """30 M animals, one trait"""
-    evaluated(population(30 * million, groups=True), "6GB")
+def from_parquet(animals):
+    job = population(animals, groups=True)
+    for name in ("pedigree", "records"):
+        if not (target := job.with_name(f"{name}.parquet")).exists():
+            reader = pyarrow.csv.open_csv(job.with_name(f"{name}.csv"), BLOCKS, convert_options=AS_TEXT)
+            with pq.ParquetWriter(unfinished := target.with_suffix(".part"), reader.schema) as writer:
+                for batch in reader:
+                    writer.write_batch(batch)
+            unfinished.rename(target)
+    return edited_job(job, "parquet", lambda text: text.replace(".csv", ".parquet"))
+
+
+def largest(million):
+    """100 M animals against 30 M, one trait, from Parquet files"""
+    (_, short, _), (_, long, _) = (evaluated(from_parquet(size * million), "10GB", scored=False) for size in (30, 100))
+    print(f"  {long / short:.1f} times the time")
 
 
 def three_traits(million):
@@ -62,7 +79,9 @@ def three_traits(million):
 def test_days(million):
     """Random regression, 1 M animals and 10 M test days"""
     job = population(million, groups=True, test_days=10)
-    evaluated(job, "4GB")
+    _, ours, _ = evaluated(job, "4GB")
+    _, theirs, _ = measured_run(job, "--memory", "4GB", **first_release())
+    print(f"  The first release: {theirs:.1f} s, {theirs / ours:.2f} times as long")
     compare_rounds(job)
 
 
@@ -101,7 +120,7 @@ def script(million):
     print(f"  Up to a constant, breeding values differ by at most {abs(gaps - gaps.mean()).max():.1e}")
 
 
-CASES = {case.__name__: case for case in (one_trait, three_traits, test_days, sampled, penalized, growth, script)}
+CASES = {case.__name__: case for case in (largest, three_traits, test_days, sampled, penalized, growth, script)}
 
 
 def main():

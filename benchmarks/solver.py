@@ -5,11 +5,12 @@ round at which every breeding value is within 1e-4 genetic SD of the exact one.
 """
 
 import argparse
+import random
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sparse
-from common import best_of, equations_of, loaded_job, population
+from common import best_of, edited_job, equations_of, loaded_job, population
 from scipy.sparse.linalg import cg
 
 from bigeval.runtime.resources import usable_cores
@@ -37,8 +38,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--animals", type=int, default=1_000_000)
     parser.add_argument("--discrete", action="store_true", help="discrete generations")
+    parser.add_argument("--shuffled", action="store_true", help="rows in any order, sires of any herd, and to 1e-8")
     arguments = parser.parse_args()
-    job = population(arguments.animals, overlapping=not arguments.discrete)
+    flags = {"sire_sharing": 1.0} if arguments.shuffled else {}
+    job = population(arguments.animals, overlapping=not arguments.discrete, **flags)
+    if arguments.shuffled:
+        header, *rows = job.with_name("pedigree.csv").read_text().splitlines()
+        job.with_name("shuffled.csv").write_text("\n".join([header, *random.Random(1).sample(rows, len(rows))]))
+        job = edited_job(job, "shuffled", lambda text: text.replace("pedigree.csv", "shuffled.csv"))
     one = loaded_job(job, threads=1)
     problem, pedigree, records = one.problem, one.relationships[0], one.records
     design, genetic = problem.design, problem.variances["genetic"].item()
@@ -68,6 +75,10 @@ def main():
     peer(2000, lambda x: errors.append(error(x)))
     peer_rounds = 1 + int(np.flatnonzero(np.array(errors) < ERROR)[0])
     rounds = next(n for n in range(1, 500) if error(ours(one, tolerance=1e-12, max_iterations=n).x[0]) < ERROR)
+
+    if arguments.shuffled:  # each to the error that bigeval's default tolerance leaves
+        rounds, goal = ours(one).iterations, error(ours(one).x[0])
+        peer_rounds = 1 + int(np.flatnonzero(np.array(errors) < goal)[0])
 
     def bigeval_on(count):
         return partial(ours, loaded_job(job, count), tolerance=1e-12, max_iterations=rounds)
