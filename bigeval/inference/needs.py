@@ -19,6 +19,7 @@ class Needs:
 
     held: Sequence[Array] = ()  # while it runs
     kept: Sequence[Array] = ()  # until the results are written
+    solved: Sequence[Array] = ()  # likewise, but they are its solve's own vectors
     writing: Sequence[Array] = ()  # while they are
     per_process: Sequence[Array] = ()  # wherever its tasks run
     per_task: Sequence[Array] = ()

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 from numba.extending import intrinsic
 
+from bigeval.kernels.indexing import fetch_early
 from bigeval.kernels.jit import inline, kernel
 
 UNKNOWN = -1
@@ -18,20 +19,6 @@ _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 _ONE = np.uint64(1)
 _ZERO_DIGIT, _POINT, _COMMA = ord("0"), ord("."), ord(",")
-
-
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        flag = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, flag(0), flag(3), flag(1)])  # read, keep in cache, data
-        return context.get_dummy_value()
-
-    return types.void(array, index), generate
 
 
 @intrinsic
@@ -43,7 +30,6 @@ def _load_word(typing_context: Any, array: Any, index: Any) -> Any:
     return types.uint64(array, index), generate
 
 
-_fetch_early: Any = _prefetch
 _word: Any = _load_word  # eight bytes of text, from any place
 
 
@@ -141,9 +127,9 @@ def encode(
         tags[row] = _quick_hash(data, offsets[row], offsets[row + 1]) >> _HALF
     for row in range(rows):
         # A match reads a slot, a start and the text, each a cache miss: ask for them in three stages.
-        _fetch_early(slots, tags[row + 24] & mask)
-        _fetch_early(starts, slots[tags[row + 16] & mask] & _LOW)
-        _fetch_early(text, starts[slots[tags[row + 8] & mask] & _LOW] - 1)
+        fetch_early(slots, tags[row + 24] & mask)
+        fetch_early(starts, slots[tags[row + 16] & mask] & _LOW)
+        fetch_early(text, starts[slots[tags[row + 8] & mask] & _LOW] - 1)
         if codes[row] == UNKNOWN:
             continue
         first = np.uint64(offsets[row])

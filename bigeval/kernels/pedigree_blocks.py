@@ -211,6 +211,25 @@ def trace_back(inherited: Sized, links: Links, x: np.ndarray) -> None:
 
 
 @kernel
+def add_averages(inherited: Sized, links: Links, parents: np.ndarray, x: np.ndarray, first: int, beyond: int) -> None:
+    """Do as `inherit` does for some rows, whose parents' values are held apart."""
+    sire, dam, share, _ = links
+    for i in span(first, beyond):
+        for a in range(len(inherited)):
+            x[i, a] += column_average(parents, sire[i], dam[i], share, a)
+
+
+@kernel
+def pass_all_up(inherited: Sized, links: Links, x: np.ndarray, parents: np.ndarray, first: int, beyond: int) -> float:
+    """The transpose of `add_averages`. It has no quadratic form to return."""
+    sire, dam, share, _ = links
+    for i in span(first, beyond):
+        for a in range(len(inherited)):
+            pass_up_column(parents, sire[i], dam[i], share, a, x[i, a])
+    return 0.0
+
+
+@kernel
 def multiply_columns(links: Links, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = inv(A) x, for independent columns."""
     sire, dam, share, precision = links

@@ -9,11 +9,13 @@ share one pattern, or have no weights, that array is empty.
 
 import numpy as np
 
+from bigeval.kernels.indexing import fetch_early
 from bigeval.kernels.jit import inline, kernel
 from bigeval.kernels.lanes import double
 
 # Records are taken a tile at a time, so that each effect gets a tight loop and the sums stay in cache.
 _TILE = 512
+_AHEAD = 32  # records, whose rows of lanes are fetched early
 
 
 @inline
@@ -238,14 +240,18 @@ def product_of_one_trait(
     """Do as `product` does, with inv(R) = 1. The effects are tuples, so that a record's lanes stay in a register."""
     form = 0.0
     for r in range(levels.shape[1]):
-        fitted = 0.0
+        fitted, coming = 0.0, np.uint64(min(r + _AHEAD, levels.shape[1] - 1))
         for _, slot, covariate, start, stride in sources:
+            if slot >= 0:
+                fetch_early(x, start + levels[np.uint32(slot), coming] * stride)
             if (level := levels[np.uint32(slot), r] if slot >= 0 else 0) >= 0:
                 value = x[np.uint64(start + level * stride)]
                 fitted += value if covariate < 0 else covariates[np.uint32(covariate), r] * value
         weighted = fitted * root_weights[0, r] ** 2 if len(root_weights) else fitted
         form += double(weighted * fitted)
         for _, slot, covariate, start, stride in targets:
+            if slot >= 0:
+                fetch_early(out, start + levels[np.uint32(slot), coming] * stride)
             if (level := levels[np.uint32(slot), r] if slot >= 0 else 0) >= 0:
                 value = weighted if covariate < 0 else covariates[np.uint32(covariate), r] * weighted
                 out[np.uint64(start + level * stride)] += value

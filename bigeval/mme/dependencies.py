@@ -44,8 +44,8 @@ class GroupInformation(NamedTuple):
 class Dependencies:
     open_trait: Callable[[int], OneTrait]
     aliased: Aliased  # empty if all fixed effects are absorbed: their factor then tells
-    null: np.ndarray  # the fixed part of a random null vector, with the dropped equations of one trait's factor at zero
-    undetermined: np.ndarray  # flags those that such a factor has found to be confounded
+    null: np.ndarray  # under fixed groups, the fixed part of a random null vector at a residual variance of 1
+    undetermined: np.ndarray  # flags the other levels that are confounded
     null_of_groups: np.ndarray  # group by inherited effect
     groups: list[GroupInformation] = field(default_factory=list)  # by trait
     unsettled: list[int] = field(default_factory=list)  # traits whose probe ran out of rounds
@@ -79,10 +79,13 @@ def find_dependencies(
         if problem.absorption.iterated:
             found.undetermined[one.rows] = one.fixed.undetermined
             null, is_settled = _drop_aliased(one, groups if problem.has_fixed_groups else None)
-            found.aliased.flags[one.rows], found.null[one.rows] = one.fixed.aliased, null[: one.size]
+            found.aliased.flags[one.rows] = one.fixed.aliased
             found.aliased.anchors[one.rows] = np.where(one.anchors == NONE, NONE, one.rows.start + one.anchors)
             if len(null) > one.size:
+                found.null[one.rows] = null[: one.size]
                 of_groups[:, one.columns] = null[one.size :].reshape(one.groups, -1)
+            else:
+                found.undetermined[one.rows] |= abs(null) * np.sqrt(one.fixed.diagonal) > INVOLVED
             found.unsettled += [trait] * (not is_settled)
         del one
     return found
@@ -92,19 +95,21 @@ def _drop_aliased(one: OneTrait, groups: GroupInformation | None) -> tuple[np.nd
     """Drop iterated levels until the rest are independent. Return the first null vector, and whether they are."""
     information = groups.unabsorbed if groups else np.empty(0)
     factor = cholesky.factor_dense(groups.matrix, scale=information) if groups and len(information) else None
-    root, first = np.sqrt(np.concatenate([one.fixed.diagonal, information])), None
+    root = np.sqrt(np.concatenate([one.fixed.diagonal, information]))
+    first = np.zeros(len(root))
     for seed in itertools.count() if one.iterated else ():
         null = _null_vector(one, factor, root, seed)
         if null is None or not null.any():
-            return np.zeros(len(root)) if first is None else first, null is not None
-        first, sizes = null if first is None else first, (abs(null) * root)[: one.size]
-        aliased, anchors = _dependent_levels(one, np.where(sizes > INVOLVED, null[: one.size], 0.0))
-        if not aliased.any():  # it takes the groups to make them dependent
-            aliased[np.argmax(sizes * ~one.fixed.is_absorbed)] = True
-        if not (aliased & ~one.fixed.dropped).any():
+            return first, null is not None
+        is_involved = abs(null) * root > INVOLVED
+        aliased, anchors = _dependent_levels(one, (null * is_involved)[: one.size])
+        if not aliased.any() and is_involved[one.size :].any():  # it takes the groups to make them dependent
+            aliased[np.argmax((abs(null) * root)[: one.size] * ~one.fixed.is_absorbed)] = True
+        if not (aliased & ~one.fixed.dropped).any():  # a direction that is only very weak
             return first, False
+        first = first if first.any() else null
         one.drop(Aliased(one.fixed.aliased | aliased, np.where(anchors == NONE, one.anchors, anchors)))
-    return np.zeros(len(root)), True
+    return first, True
 
 
 def _null_vector(one: OneTrait, groups: cholesky.Factor | None, root: np.ndarray, seed: int) -> np.ndarray | None:

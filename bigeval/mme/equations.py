@@ -110,7 +110,7 @@ class Equations(Operator):
         if self.direct:
             return self.direct.precondition(zs)
         work = list(itertools.product(self._coarse, range(len(zs))))
-        corrections = self.threads.run([partial(level.correction, zs[at]) for level, at in work])
+        corrections = [level.correction(zs[at]) for level, at in work]
         forms = self.by_blocks(zs)
         for (level, at), (correction, form) in zip(work, corrections, strict=True):
             level.add(correction, zs[at])

@@ -10,7 +10,6 @@ from bigeval.errors import counted, some_of
 from bigeval.findings import Findings
 from bigeval.mme.design import NONE, Design
 from bigeval.mme.equations import Equations
-from bigeval.mme.fixed import INVOLVED
 from bigeval.mme.near_dependence import weak_covariates, weak_group_contrasts
 
 _GROUP_REMEDY = 'merge groups, or set [pedigree] group_type = "random".'
@@ -25,10 +24,9 @@ class Estimability:
 
     @classmethod
     def of(cls, equations: Equations) -> "Estimability":
-        known = equations.dependencies
-        fixed = equations.fixed.undetermined | known.undetermined
+        fixed = equations.fixed.undetermined | equations.dependencies.undetermined
         if equations.groups is None:
-            return cls(fixed | (abs(known.null) * np.sqrt(equations.fixed.diagonal) > INVOLVED), np.zeros((0, 0), bool))
+            return cls(fixed, np.zeros((0, 0), bool))
         return cls(fixed | equations.groups.undetermined_fixed, equations.groups.undetermined)
 
     def report(self, dataset: Dataset, design: Design, found: Findings) -> None:

@@ -61,21 +61,16 @@ class FixedBlock:
         # Dependencies that the data hold beyond those of the model's form.
         self.aliased = self.dropped & ~references & (self.diagonal > 0)
         self.undetermined = self.aliased.copy()
-        self.undetermined[self._rows] |= self._involved_with((self.aliased & ~aliased.flags)[self._rows], absorbed)
+        self.undetermined[self._rows] |= _involved_with(
+            (self.aliased & ~aliased.flags)[self._rows], absorbed, self._factor
+        )
+        if self.iterated:
+            self.undetermined[self.iterated.rows] |= self.iterated.undetermined
 
     def absorb(self, x: np.ndarray, sums: np.ndarray, b: np.ndarray | None = None) -> None:
         """Solve for the absorbed rows of x. `sums` has what the rest of x adds to those rows of C x."""
         rhs = -plain(sums)[self._rows] if b is None else plain(b)[self._rows] - plain(sums)[self._rows]
         plain(x)[self._rows] = self._factor.solve(rhs.T).T
-
-    def _involved_with(self, aliased: np.ndarray, lower: scipy.sparse.csc_array) -> np.ndarray:
-        """A random null vector is nonzero at just the levels that the constraint leaves open."""
-        if not aliased.any():
-            return aliased
-        root, probe = np.sqrt(lower.diagonal()), np.zeros(len(aliased))
-        probe[aliased] = np.random.default_rng(0).uniform(1, 2, aliased.sum()) / root[aliased]
-        null = probe - self._factor.solve(lower @ probe + lower.T @ probe - root**2 * probe)
-        return abs(null) * root > INVOLVED
 
 
 class IteratedClasses:
@@ -98,6 +93,8 @@ class IteratedClasses:
         self._blocks = without(lower[:, self.rows][self.rows], is_dropped & (anchors != np.arange(size)))
         self._factor = cholesky.analyse(self._blocks).factor(self._blocks)
         self.dropped = self._factor.dependent | is_dropped
+        within = self._factor.dependent & ~is_dropped & (self._blocks.diagonal() > 0)  # as a slope on one record
+        self.undetermined = _involved_with(within, self._blocks, self._factor) & ~is_dropped
         tied = np.flatnonzero((anchors != NONE) & ~self._factor.dependent & ~self._factor.dependent[anchors])
         self._ties = scipy.sparse.csr_array((np.ones(len(tied)), (tied, anchors[tied])), (size, size))
         kept = scipy.sparse.diags_array(1.0 * ~self.dropped)
@@ -117,3 +114,13 @@ class IteratedClasses:
             self._ties.T @ (self._blocks + scipy.sparse.tril(self._blocks, -1).T) @ self._ties, format="csc"
         )
         return self._factor.log_determinant - cholesky.analyse(among).factor(among).log_determinant
+
+
+def _involved_with(aliased: np.ndarray, lower: scipy.sparse.csc_array, factor: cholesky.Factor) -> np.ndarray:
+    """A random null vector is nonzero at just the levels that the constraint leaves open."""
+    if not aliased.any():
+        return aliased
+    root, probe = np.sqrt(lower.diagonal()), np.zeros(len(aliased))
+    probe[aliased] = np.random.default_rng(0).uniform(1, 2, aliased.sum()) / root[aliased]
+    null = probe - factor.solve(lower @ probe + lower.T @ probe - root**2 * probe)
+    return abs(null) * root > INVOLVED

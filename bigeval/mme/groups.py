@@ -6,9 +6,12 @@ Its blocks between traits are left out. That changes no dependency, and dependen
 variances.
 """
 
+from functools import partial
+
 import numpy as np
 
 from bigeval.kernels import lanes
+from bigeval.kernels import pedigree_blocks as blocks
 from bigeval.kernels.lanes import plain
 from bigeval.mme.design import Block
 from bigeval.mme.fixed import INVOLVED
@@ -70,7 +73,13 @@ class GroupSpace:
 
     def add(self, correction: np.ndarray, z: np.ndarray) -> None:
         correction = correction - self._null @ plain(z)[self.dropped_equations]
-        plain(self._block.of(z))[:, : self._shape[1]] += plain(self._expand(correction, z.dtype))
+        prior, rows = self._prior, self._of_parents(z.dtype)
+        plain(rows)[: self._shape[0], : self._shape[1]] = correction.reshape(*self._shape, *correction.shape[1:])
+        prior.inherit(rows)
+        plain(self._block.of(z))[: len(rows)] += plain(rows)
+        pass_down = partial(blocks.add_averages, prior.arguments[1], prior.links, rows, self._block.of(z))
+        threads = self._operator.threads
+        threads.run([partial(pass_down, at.start, at.stop) for at in threads.pieces(len(rows), self._block.rows)])
 
     def constrained(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the same direction with the dropped groups at zero."""
@@ -81,17 +90,18 @@ class GroupSpace:
         solution[self._order] = self._factor.solve(rhs[self._order].T).T
         return solution
 
-    def _expand(self, coordinates: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        rows = lanes.zeros((self._block.rows, self._shape[1]), dtype)
-        plain(rows)[: self._shape[0]] = coordinates.reshape(*self._shape, *coordinates.shape[1:])
-        self._prior.inherit(rows)
-        return rows
+    def _of_parents(self, dtype: np.dtype) -> np.ndarray:
+        """The animals without progeny need no rows of their own."""
+        return lanes.zeros((max(self._prior.parents, self._shape[0]), self._block.width), dtype)
 
-    def _restrict(self, vector: np.ndarray) -> np.ndarray:
-        """A group may sum millions of animals, which takes double precision."""
-        rows = lanes.as_lanes(plain(self._block.of(vector))[:, : self._shape[1]], lanes.doubled(vector.dtype))
-        self._prior.trace_back(rows)
-        return plain(rows[: self._shape[0]].flatten())
+    def _restrict(self, r: np.ndarray) -> np.ndarray:
+        """Return V' r. A group may sum millions of animals, which takes double precision."""
+        prior, rows = self._prior, self._of_parents(lanes.doubled(r.dtype))
+        plain(rows)[:] = plain(self._block.of(r))[: len(rows)]
+        pass_up = partial(blocks.pass_all_up, prior.arguments[1], prior.links, self._block.of(r))
+        prior.over_progeny(pass_up, rows, self._operator.threads)
+        prior.trace_back(rows)
+        return plain(rows[: self._shape[0], : self._shape[1]].flatten())
 
     def _information(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the records' part of V' C V, and its diagonal before the fixed effects are absorbed."""
@@ -99,22 +109,29 @@ class GroupSpace:
         matrix, unabsorbed = declare_groups(self._block).zeros().reshape(places.size, -1), np.zeros(places.size)
         for trait, found in enumerate(operator.dependencies.groups):
             own = places[:, found.columns].ravel()
-            precision = operator.fixed.diagonal[operator.design.carrier(trait).equations].sum() / found.weight
+            precision = self._precision(trait)
             matrix[np.ix_(own, own)], unabsorbed[own] = precision * found.matrix, precision * found.unabsorbed
         return matrix, unabsorbed
+
+    def _precision(self, trait: int) -> float:
+        """Return the mean of the trait's element of inv(R)."""
+        operator = self._operator
+        carrier = operator.design.carrier(trait)
+        return operator.fixed.diagonal[carrier.equations].sum() / operator.dependencies.groups[trait].weight
 
     def _involved_with_aliased(self) -> tuple[np.ndarray, np.ndarray]:
         """Flag the groups and the fixed levels that a random null vector moves."""
         fixed, known = self._operator.fixed, self._operator.dependencies
         if not (self.aliased.any() or known.null.any()):
             return self.aliased, np.zeros(len(fixed.diagonal), bool)
-        root = np.sqrt(self.unabsorbed)
+        root, of_fixed, of_groups = np.sqrt(self.unabsorbed), known.null.copy(), known.null_of_groups.copy()
+        for effect in self._operator.design.fixed:
+            of_fixed[effect.equations] /= np.sqrt(self._precision(effect.trait))
+        of_groups /= np.sqrt([self._precision(effect.trait) for effect in self._block.effects[: self._shape[1]]])
         probe = np.random.default_rng(0).uniform(1, 2, len(root)) / np.where(root > 0, root, np.inf)
-        null = self._null @ (probe * self.aliased.ravel())[self.dropped.ravel()] + self.constrained(
-            known.null_of_groups.ravel()
-        )
+        null = self._null @ (probe * self.aliased.ravel())[self.dropped.ravel()] + self.constrained(of_groups.ravel())
         groups = (abs(null) * root > INVOLVED).reshape(self._shape) | self.aliased
-        moved = known.null + known.response_of_fixed(null.reshape(self._shape) - known.null_of_groups)
+        moved = of_fixed + known.response_of_fixed(null.reshape(self._shape) - of_groups)
         return groups, abs(moved) * np.sqrt(fixed.diagonal) > INVOLVED
 
 

@@ -69,7 +69,7 @@ def declare_equations(problem: Problem, threads: int, limit: Limit, *, is_analys
         flags = Array("the records' information", (block.rows, block.width), bool)
         arrays.kept += [row * (2 * (block.inherited > 0)), flags, declare_factor(block), declare_groups(block) * 2]
         arrays.setup += [declare_information(block), row * 3, declare_groups(block) * 3]
-        arrays.column.append(declare_vectors(block.inherited * (block.groups > 0), block.rows))
+        arrays.column.append(declare_vectors(block.width * (block.groups > 0), block.rows) * 0.5)
         # Further threads sum into half a vector for the parents, and a whole one for the records. Those are sorted
         # by a lone effect, so its first thread's share is spared.
         arrays.threads.append(

@@ -51,9 +51,13 @@ class OneTrait:
         self.rows = slice(own[0].start, max(effect.equations.stop for effect in own))
         self.size = self.rows.stop - self.rows.start
         self._slots = list(dict.fromkeys(effect.slot for effect in own if effect.slot != NONE))
-        # The groups are measured against the mean, so the class that carries it is absorbed here in any case.
-        absorbed = problem.absorption.split(own)[0]
-        absorbed = absorbed if own[0] in absorbed else [each for each in own if each.slot in (NONE, own[0].slot)]
+        self.references, slots = problem.constraint.references[self.rows], {NONE, own[0].slot}
+        # Groups are measured against the mean and the common slopes, so what carries those is absorbed in any case.
+        if own[0].slot not in problem.absorption.iterated:
+            slots |= {effect.slot for effect in problem.absorption.split(own)[0]}
+        if problem.has_fixed_groups and any(each.term.is_genetic and each.degree for each in design.random):
+            slots |= {each.slot for each in own if not problem.constraint.references[each.equations].any()}
+        absorbed = [effect for effect in own if effect.slot in slots]
         self.absorbed = [self._own(effect) for effect in absorbed]
         self.iterated = [self._own(effect) for effect in own if effect not in absorbed]
         self.columns, self._genetic, self._parents, self.groups = list[int](), list[list[Effect]](), 0, 0
@@ -66,7 +70,6 @@ class OneTrait:
         self._terms = {each.slot: design.blocks[0].first_row(each) for terms in self._genetic for each in terms}
         chunks, budget = map(self._condensed, records.chunks()), declare_one_trait(design)[0].nbytes
         self._cache = ChunkCache(chunks, problem.dataset.chunk_count, 0, budget, scratch)
-        self.references = problem.constraint.references[self.rows]
         self._lower = self._cross_products()
         self.drop(Aliased.none(self.size))
 

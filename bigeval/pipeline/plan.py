@@ -15,7 +15,7 @@ from bigeval.runtime.resources import Resources
 _DASK_BYTES = 50 * MB  # the scheduler and client, and Python's helper for spawned processes
 # What the kernels of a stage take once they are loaded, and what the compiler leaves behind if it has to make them.
 _KERNEL_MB = {
-    "solve": (0, 40),
+    "solve": (0, 90),
     "markers": (25, 70),
     "reml": (15, 60),
     "reliability": (10, 30),
@@ -48,7 +48,7 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
             messages = 3 * total(own.returned)
             stages[name].append(allowance("equations on the workers", total(solving) + messages) * resources.workers)
             allotments[name] = allotments[name]._replace(messages=messages, for_workers=stages[name][-1].nbytes)
-        kept += own.kept
+        kept += [*own.kept, *own.solved]
     stages["write"] = [*program, *kept, *(array for own in needs.values() for array in own.writing)]
 
     factors = dict.fromkeys(needs, 0)

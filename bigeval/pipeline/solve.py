@@ -34,7 +34,7 @@ def declare(study: Study, request: None) -> Needs:
         declare_batches(design.size) * 0.5,
         Array("inbreeding", (design.blocks[0].rows if design.blocks else 0,)),
     ]
-    return Needs(kept=[Array("the solutions", (design.size,))], writing=writing)
+    return Needs(solved=[Array("the solutions", (design.size,))], writing=writing)
 
 
 def run(study: Study, request: None) -> Result:

@@ -11,7 +11,8 @@ from tests.engines import opened_study
 from tests.inference.test_log_determinant import assert_unbiased
 from tests.mme.test_against_dense import TIGHT, assert_matches_twin
 from tests.mme.test_parent_groups import crossbreds, evaluate
-from tests.scenarios import AGE, ANIMAL, GROUP, SEX, Term, make_scenario, random_scenario
+from tests.scenarios import AGE, ANIMAL, ANIMAL_CURVE, GROUP, SEX, Term, make_scenario, random_scenario
+from tests.twin import Twin, by_key
 
 PARITY, LITTER = Term("fixed", ("parity",)), Term("fixed", ("litter",))
 
@@ -36,6 +37,41 @@ def test_sparse_crossed_classes(seed):
     traits = {"a": [GROUP, LITTER, nested, SEX, ANIMAL], "b": [GROUP, LITTER, AGE, ANIMAL]}
     scenario = make_scenario(traits, seed, records=30 + 5 * seed, **{"group_by": ["born"]} if seed % 2 else {})
     assert_matches_twin(scenario, bigeval.run(scenario.job(solver=TIGHT | {"method": "iterative"})))
+
+
+@pytest.mark.usefixtures("nothing_more_absorbed")
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("seed", range(4))
+def test_confounding_does_not_depend_on_the_unit(seed, unit):
+    terms = [GROUP, LITTER, Term("fixed", ("herd", "parity")), ANIMAL]
+    scenario = make_scenario({"y": terms}, seed, records=60, **{"group_by": ["born"]} if seed % 2 else {})
+    expected = bigeval.run(scenario.job()).effects["estimable"]
+    for row in scenario.records:
+        row["y"] *= unit
+    scenario.variances = {name: matrix * unit**2 for name, matrix in scenario.variances.items()}
+    assert bigeval.run(scenario.job()).effects["estimable"] == expected and not all(expected.to_pylist())
+
+
+@pytest.mark.usefixtures("nothing_more_absorbed")
+@pytest.mark.parametrize("seed", range(4))
+def test_regressions_in_iterated_classes(seed):
+    """One carries the common slope, against which the groups' slopes are measured. Some have too few records."""
+    curve = [GROUP, Term("fixed", ("parity",), "legendre", "dim", 1), ANIMAL_CURVE]
+    sparse = [Term("fixed", ("herd", "year", "sex")), LITTER, Term("fixed", ("litter",), "cov", "age", 1), ANIMAL]
+    scenario = make_scenario({"y": curve}, seed, group_by=["born"])
+    assert_matches_twin(scenario, bigeval.run(scenario.job(solver=TIGHT | {"method": "iterative"})))
+    scenario = make_scenario({"y": sparse}, seed)
+    scenario.records[0] |= {"litter": "alone", "age": 5.0}
+    assert_matches_twin(scenario, bigeval.run(scenario.job(solver=TIGHT | {"method": "iterative"})))
+
+
+@pytest.mark.usefixtures("nothing_more_absorbed")
+def test_a_direction_that_is_only_weak_is_not_dropped(monkeypatch):
+    monkeypatch.setattr("bigeval.mme.dependencies._SOLVED", 1e-2)
+    scenario = make_scenario({"y": [GROUP, LITTER, PARITY, ANIMAL]})
+    results = bigeval.run(scenario.job(solver=TIGHT | {"method": "iterative"}))
+    assert by_key(results) == pytest.approx(Twin(scenario).solve()[0], abs=1e-6)
+    assert told(results, "effects-nearly-confounded")
 
 
 def test_the_likelihood_and_the_errors_do_not_depend_on_what_is_absorbed(request, tmp_path):

@@ -35,6 +35,14 @@ def test_many_records_an_animal(options):
     assert_matches_twin(scenario, bigeval.run(scenario.job(solver=TIGHT | {"method": "iterative"})))
 
 
+def test_many_rows_of_which_one_an_animal_counts(monkeypatch):
+    monkeypatch.setattr("bigeval.mme.reduced.SPECIALISE_FROM", 0)
+    scenario = make_scenario({"y": [GROUP, ANIMAL]}, records=400)
+    used = {row["id"]: row for row in scenario.records if row["id"]}
+    scenario.records = [row if row is used.get(row["id"]) else row | {"y": None} for row in scenario.records]
+    assert_matches_twin(scenario, bigeval.run(scenario.job(solver=TIGHT | {"method": "iterative"})))
+
+
 @pytest.mark.parametrize("is_large", [False, True])
 def test_the_information_on_groups_in_lanes_is_that_of_single_columns(is_large, tmp_path, monkeypatch):
     traits = {"a": [GROUP, AGE, ANIMAL, MATERNAL], "b": [GROUP, ANIMAL_CURVE]}

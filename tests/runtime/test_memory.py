@@ -167,7 +167,7 @@ def test_a_first_run_is_planned_with_its_compiling_and_not_refused_for_it(tmp_pa
 
     job = herds(tmp_path)
     later, first = amount(True), amount(False)
-    assert parse_size(first) == parse_size(later) + 40 * MB
+    assert parse_size(first) == parse_size(later) + 90 * MB
     assert bigeval.run(job, memory=later).converged and f"may need up to {first}" in caplog.text
 
 

@@ -35,7 +35,7 @@ def has_contemporaries(problem: Problem) -> bool:
         return False
     is_absorbed = design.carrier(0).slot not in (NONE, *problem.absorption.iterated)
     has_many = problem.dataset.record_count >= _FEWEST_RECORDS * block.effects[0].levels
-    return is_absorbed and has_many and block.effects[0].term.kind == "animal"
+    return is_absorbed and has_many and not design.has_single_records and block.effects[0].term.kind == "animal"
 
 
 def declare_contemporaries(problem: Problem) -> tuple[Array, Array]:
