@@ -6,6 +6,7 @@ to factor, which tells the levels to drop.
 """
 
 import itertools
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +18,7 @@ import scipy.sparse
 
 from bigeval.mme.design import NONE
 from bigeval.mme.fixed import INVOLVED, Aliased
-from bigeval.mme.one_trait import OneTrait
+from bigeval.mme.one_trait import OneTrait, traits_that_fit
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import Records
 from bigeval.relationship.pedigree import Pedigree
@@ -67,27 +68,37 @@ def find_dependencies(
     design, block = problem.design, problem.design.animal_block
     pedigree, size = pedigree if pedigree and pedigree.groups else None, design.fixed_size
     of_groups = np.zeros((block.groups, block.inherited) if block else (0, 0))
-    open_trait = partial(OneTrait, problem, records, pedigree, scratch)
+    traits = range(len(design.means) if pedigree or problem.absorption.iterated else 0)
+    at_once = max(1, min(threads.count, len(traits), traits_that_fit(design, pedigree)))
+    open_trait = partial(OneTrait, problem, records, pedigree, scratch, at_once)
     found = Dependencies(open_trait, Aliased.none(size), np.zeros(size), np.zeros(size, bool), of_groups)
-    for trait in range(len(design.means) if pedigree or problem.absorption.iterated else 0):
-        one, groups = open_trait(trait), None
-        if pedigree:
-            groups = GroupInformation(
-                one.columns, *one.group_information(threads), one.fixed.diagonal[one.absorbed[0].equations].sum()
-            )
-            found.groups.append(groups)
-        if problem.absorption.iterated:
+    slots = threading.Semaphore(at_once)
+
+    def examine(trait: int) -> tuple[GroupInformation | None, bool]:
+        with slots:
+            one, groups = open_trait(trait), None
+            if pedigree:
+                weight = one.fixed.diagonal[one.absorbed[0].equations].sum()
+                groups = GroupInformation(one.columns, *one.group_information(threads), weight)
+            if not problem.absorption.iterated:
+                return groups, True
             found.undetermined[one.rows] = one.fixed.undetermined
             null, is_settled = _drop_aliased(one, groups if problem.has_fixed_groups else None)
             found.aliased.flags[one.rows] = one.fixed.aliased
             found.aliased.anchors[one.rows] = np.where(one.anchors == NONE, NONE, one.rows.start + one.anchors)
             if len(null) > one.size:
-                found.null[one.rows] = null[: one.size]
-                of_groups[:, one.columns] = null[one.size :].reshape(one.groups, -1)
+                found.null[one.rows], of_groups[:, one.columns] = (
+                    null[: one.size],
+                    null[one.size :].reshape(one.groups, -1),
+                )
             else:
                 found.undetermined[one.rows] |= abs(null) * np.sqrt(one.fixed.diagonal) > INVOLVED
-            found.unsettled += [trait] * (not is_settled)
-        del one
+            return groups, is_settled
+
+    tasks = [partial(examine, trait) for trait in traits]
+    outcomes = threads.run(tasks) if at_once > 1 else [task() for task in tasks]
+    found.groups = [groups for groups, _ in outcomes if groups]
+    found.unsettled = [trait for trait, (_, is_settled) in enumerate(outcomes) if not is_settled]
     return found
 
 

@@ -38,15 +38,22 @@ def declare_one_trait(design: Design) -> tuple[Array, Array]:
     return allowance("parent groups", 16 * design.size), allowance("parent groups", 32 * design.size + for_lanes)
 
 
+def traits_that_fit(design: Design, pedigree: Pedigree | None) -> int:
+    """Return how many traits can have their lanes at once."""
+    length = design.fixed_size + (pedigree.parents if pedigree else 0)
+    return declare_one_trait(design)[1].nbytes // (2 * length * lanes.DOUBLE.itemsize)
+
+
 class OneTrait:
     """Group coordinates are (group, genetic effect of this trait) pairs, flattened."""
 
     def __init__(
-        self, problem: Problem, records: Records, pedigree: Pedigree | None, scratch: Path, trait: int
+        self, problem: Problem, records: Records, pedigree: Pedigree | None, scratch: Path, at_once: int, trait: int
     ) -> None:
-        """`pedigree` is given only if it has groups."""
+        """`pedigree` is given only if it has groups. The memory is shared by so many traits `at_once`."""
         self._design, self._trait, self._pedigree = problem.design, trait, pedigree
         design, own = problem.design, [effect for effect in problem.design.fixed if effect.trait == trait]
+        self._free = declare_one_trait(design)[1].nbytes // at_once
         self._is_large = design.size >= SPECIALISE_FROM
         self.rows = slice(own[0].start, max(effect.equations.stop for effect in own))
         self.size = self.rows.stop - self.rows.start
@@ -68,7 +75,7 @@ class OneTrait:
             self._parents = max(pedigree.parents, self.groups) if pedigree.dam_share == 0.5 else pedigree.size
             self._links = (pedigree.sire[: self._parents], pedigree.dam[: self._parents], *pedigree.links[2:])
         self._terms = {each.slot: design.blocks[0].first_row(each) for terms in self._genetic for each in terms}
-        chunks, budget = map(self._condensed, records.chunks()), declare_one_trait(design)[0].nbytes
+        chunks, budget = map(self._condensed, records.chunks()), declare_one_trait(design)[0].nbytes // at_once
         self._cache = ChunkCache(chunks, problem.dataset.chunk_count, 0, budget, scratch)
         self._lower = self._cross_products()
         self.drop(Aliased.none(self.size))
@@ -87,7 +94,7 @@ class OneTrait:
 
     def group_information(self, threads: Threads) -> tuple[np.ndarray, np.ndarray]:
         """Return Q' Z' Z Q with the fixed effects absorbed, and its diagonal before that. Lanes take eight groups."""
-        width, length, free = len(self.columns), self.size + self._parents, declare_one_trait(self._design)[1].nbytes
+        width, length, free = len(self.columns), self.size + self._parents, self._free
         has_lanes = (self._is_large or self.groups > _MANY_GROUPS) and 2 * length * lanes.DOUBLE.itemsize <= free
         dtype = lanes.DOUBLE if has_lanes else np.dtype(np.float64)
         step = dtype.itemsize // 8
