@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import threadpoolctl
+
 from bigeval.findings import note
 from bigeval.inference.loaded import Loaded
 from bigeval.inference.needs import Allotment
@@ -23,6 +25,9 @@ if TYPE_CHECKING:
     from bigeval.inference.workers import Workers
 
 log = logging.getLogger(__name__)
+
+
+_blas = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 class Runner:
@@ -146,4 +151,9 @@ class Runner:
 
     def _on_threads(self, data: Any, at_once: int, task: Work, items: Sequence[Any]) -> Iterator[Any]:
         for start in range(0, len(items), at_once):
-            yield from self._threads.run([partial(task, data, item) for item in items[start : start + at_once]])
+            tasks = [partial(task, data, item) for item in items[start : start + at_once]]
+            # The threads of BLAS would spin on the cores that the other tasks need.
+            with _blas().limit(limits=1) if len(tasks) > 1 else contextlib.nullcontext():
+                results = self._threads.run(tasks)
+            while results:
+                yield results.pop(0)

@@ -22,7 +22,7 @@ from bigeval.solvers import cholesky
 # The records inform a group if they give it this precision, in genetic variances, or this share of the best one's.
 _PRECISE, _SHARE_OF_BEST = 5.0, 0.05
 _ROUNDING = 1e-9
-_WEIGHT = 0.3  # of the coarse level, which need only lift the slowest directions into the bulk
+_WEIGHT = 0.3  # of the coarse level under a plain pedigree, where it need only lift the slowest directions
 
 
 def declare_groups(block: Block) -> Array:
@@ -37,6 +37,7 @@ class GroupSpace:
         self._operator, self._prior = operator, operator.priors[0].by_pedigree
         self._block, pedigree = self._prior.block, self._prior.pedigree
         assert pedigree
+        self._weight = _WEIGHT if operator.priors[0] is self._prior else 1.0
         self._shape = (pedigree.groups, self._block.inherited)
         matrix, self.unabsorbed = self._information()
         inherited_prior = self._prior.precision[: self._shape[1], : self._shape[1]]
@@ -68,7 +69,7 @@ class GroupSpace:
         """
         restricted = self._restrict(r)
         plain(r)[self.dropped_equations] = -self._null.T @ restricted
-        solution = _WEIGHT * self._solve(restricted)
+        solution = self._weight * self._solve(restricted)
         return solution, (solution * restricted).sum(axis=0)
 
     def add(self, correction: np.ndarray, z: np.ndarray) -> None:
