@@ -31,6 +31,7 @@ def shape(rng, scale):
     flags |= rng.choice([{}, {}, {"maternal": True}, {"records": 3}])
     if rng.random() < 0.35:
         flags |= {"genotyped": min(animals // 3, rng.choice([1500, 3000, 9000])), "markers": 2000}
+    flags |= {"herds": 4} if animals < 3000 else {}
     is_small = animals * flags["traits"] <= 25_000 and flags.get("genotyped", 0) * flags["traits"] <= 2000
     names = rng.sample([name for name in SECTIONS if is_small or name not in SMALL_ONLY], rng.randrange(4))
     names = list({name.split()[-1]: name for name in names}.values())

@@ -33,15 +33,15 @@ POPULATIONS = [
 
 def cost(animals):
     equations = equations_of(loaded_job(population(animals), threads=1))
-    b, solve = equations.right_hand_side()[None], Solve(equations, TOLERANCE, 1)
+    b, solve = equations.right_hand_side()[None], Solve(equations, TOLERANCE, 16)
     print(f"{animals:,} animals, one thread. A full solve takes {equations.solve(b).iterations} rounds.")
     # Spells of like length, in turn, meet the same noise.
     works = (
         lambda: [equations.solve(b) for _ in range(10)],
         partial(sum_samples, 1, NOTHING, equations, solve, range(10)),
     )
-    full, sample = np.median([[best_of(1, work)[0] for work in works] for _ in range(5)], axis=0) / 10
-    rounds = solve.products / 50
+    full, sample = np.median([[best_of(1, work)[0] for work in works] for _ in range(3)], axis=0) / 10
+    rounds = solve.products / 30
     print(f"A sample takes {rounds:.0f} rounds and {sample:.3f} s, {sample / full:.2f} of a full solve.")
 
 

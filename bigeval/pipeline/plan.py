@@ -17,7 +17,7 @@ _DASK_BYTES = 50 * MB  # the scheduler and client, and Python's helper for spawn
 _KERNEL_MB = {
     "solve": (0, 90),
     "markers": (25, 70),
-    "reml": (15, 60),
+    "reml": (25, 60),
     "reliability": (10, 30),
     "connectedness": (10, 30),
     "index": (10, 30),
