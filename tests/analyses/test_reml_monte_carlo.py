@@ -76,3 +76,15 @@ def test_a_variance_of_zero_is_flagged():
     summary = bigeval.run(scenario.job(variances={}, reml=SAMPLED), threads=1).summary
     assert summary["converged"]
     assert summary["reml"]["boundary"] == ["litter"]
+
+
+def test_the_information_holds_beside_a_singular_matrix():
+    traits = {"y": [s.GROUP, s.SEX, s.ANIMAL, s.MATERNAL], "z": [s.GROUP, s.ANIMAL]}
+    scenario = s.make_scenario(traits, 9, animals=200, records=500, group_by=["born"])
+    sampled, exact = (
+        bigeval.run(scenario.job(reml=keys)).summary
+        for keys in ({"method": "monte-carlo", "samples": 50}, {"method": "exact"})
+    )
+    assert sampled["converged"] and sampled["reml"]["boundary"] == ["genetic"] and not sampled["reml"]["confounded"]
+    gaps = np.subtract(sampled["variances"]["genetic"], exact["variances"]["genetic"])
+    assert (abs(gaps) < 0.5 * np.array(exact["variance_se"]["genetic"])).all()

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 
 from bigeval.analyses.reml.likelihood import Evaluation, all_but_log_determinant
 from bigeval.analyses.reml.parameters import Parameters
@@ -33,6 +34,7 @@ from bigeval.runtime.memory_plan import Array
 
 _DATA_TOLERANCE = 1e-8
 _TOLERANCE = 3e-5  # of the other solves. At 60,000 animals, 1e-4 shifted the estimates by 0.0005 standard errors
+_WELL_INSIDE = 0.03  # the least eigenvalue of a correlation matrix for which that will do
 _ROUND_SAMPLES = 2  # of log|C| in each round. It is only shown: the steps go by the gradients
 
 
@@ -120,7 +122,15 @@ class SampledLikelihood:
 
         items = [(at, self.starts.get(f"start{first + at}"), first + at < self._most_kept) for at in range(count)]
         task, into = partial(_from_last_round, rows_of), Each(count, receive)
-        return rows, solve_many(self._runner, self._problem, task, items, into, _TOLERANCE, may_fail=True).unconverged
+        return rows, solve_many(
+            self._runner, self._problem, task, items, into, self._tolerance(), may_fail=True
+        ).unconverged
+
+    def _tolerance(self) -> float:
+        """The forms multiply a solution by inv(G0), and so its error too where that matrix is nearly singular."""
+        matrices = [self._problem.variances[name] for name in self._problem.design.model.matrices]
+        roots = [scipy.linalg.eigvalsh(each, np.diag(each.diagonal()))[0] for each in matrices]
+        return max(_TOLERANCE * min([1.0, *(root / _WELL_INSIDE for root in roots)]), _DATA_TOLERANCE / 10)
 
     def _solve_data(self, theta: np.ndarray) -> tuple[Projection, float]:
         """Move the problem to theta. Return the solutions, and -2logL less log|C|."""
