@@ -6,24 +6,27 @@ choice on every run, with any number of threads.
 
 import itertools
 import logging
+import math
 from dataclasses import dataclass
 
 from bigeval.inference.runner import Runner
 from bigeval.mme.direct import BYTES_PER_ELEMENT, prior_elements, related_columns
 from bigeval.mme.problem import Problem
+from bigeval.mme.reduced import can_reduce
 from bigeval.runtime.memory import size_text
 from bigeval.solvers.cholesky import Plan
 
 log = logging.getLogger(__name__)
 
-_ROUNDS_A_SOLVE = 40
-_ROUNDS_A_DIRECT_SOLVE = 4  # the passes over the data that check its residual
+_ROUNDS_A_SOLVE, _FULL_PRECISION = 40, 1e-8
+_ROUNDS_A_DIRECT_SOLVE = 2  # the passes that make its right-hand side and read its solution
+_LANES_GAIN, _REDUCED_GAIN = 8, 2  # by which each of many solves is quicker than a single one
 _ROUND_OVERHEAD, _PER_VISIT = 2e-4, 4e-9
 _PER_ORDERED_ELEMENT, _PER_ASSEMBLED_ELEMENT = 1e-6, 3e-7
 _PER_FLOP, _PER_FACTORED_NONZERO, _PER_SOLVED_NONZERO = 3e-11, 2e-8, 1.5e-9
 # An ordering may be wasted, so it is tried only where it costs a small part of the work that it might save.
 _WORTH_ORDERING = 1 / 4
-# Exact results are worth this many times the cost of sampled ones, and some seconds more.
+# Exact results are worth this many times the cost of sampled ones without lanes, and some seconds more.
 _EXACT_FACTOR, _EXACT_SECONDS = 3.0, 5.0
 
 
@@ -36,15 +39,17 @@ class ExactWork:
     solves: int = 0
 
 
-def choose_engine(runner: Runner, problem: Problem, solves: float, exact: ExactWork | None = None) -> Problem:
-    """Return the problem with the method for so many `solves` to full precision, and say why.
+def choose_engine(
+    runner: Runner, problem: Problem, solves: float, exact: ExactWork | None = None, tolerance: float = _FULL_PRECISION
+) -> Problem:
+    """Return the problem with the method for so many `solves` to that tolerance, and say why.
 
     With `exact`, the solves stand for sampling, which the direct engine would replace by that work.
     A method that `[solver]` names is kept. Nothing of the factor's size is allocated.
     """
     if problem.solver.method != "auto":
         return problem
-    obstacle = _against_direct(runner, problem, solves, exact)
+    obstacle = _against_direct(runner, problem, solves, exact, tolerance)
     if obstacle:
         log.info("Chose the iterative engine: %s.", obstacle)
         return problem
@@ -52,23 +57,27 @@ def choose_engine(runner: Runner, problem: Problem, solves: float, exact: ExactW
     return problem.with_method("direct")
 
 
-def _against_direct(runner: Runner, problem: Problem, solves: float, exact: ExactWork | None) -> str | None:
+def _against_direct(
+    runner: Runner, problem: Problem, solves: float, exact: ExactWork | None, tolerance: float
+) -> str | None:
     animals = problem.design.animal_block
     if animals and animals.markers:
         return "equations with marker effects are never formed"
     if runner.resources.uses_cluster and exact is None:
         return "the workers share its solves, and would each need a factor of their own"
     one_round = _round_seconds(problem)
-    allowed = solves * _ROUNDS_A_SOLVE * one_round
+    allowed = solves * _ROUNDS_A_SOLVE * math.log(tolerance, _FULL_PRECISION) * one_round
     if exact:
         allowed = _EXACT_FACTOR * allowed + _EXACT_SECONDS
-    elements = _likely_elements(problem)
-    if elements * _PER_ORDERED_ELEMENT > _WORTH_ORDERING * allowed:
+    elif problem.has_only_pedigree:
+        allowed /= max(1, min(_LANES_GAIN, solves / 2)) * (_REDUCED_GAIN if can_reduce(problem) else 1)
+    elements, work = _likely_elements(problem), exact or ExactWork(inverses=0, solves=round(solves))
+    if elements * _PER_ORDERED_ELEMENT > _WORTH_ORDERING * (allowed - work.solves * _ROUNDS_A_DIRECT_SOLVE * one_round):
         return "the equations are too many for an ordering to repay its cost"
     spare = runner.allotment.spare
     if elements * BYTES_PER_ELEMENT > spare:
         return "the matrix of the equations might not fit in the memory budget"
-    pattern, work = runner.loaded(problem).ordered(runner.limit), exact or ExactWork(inverses=0, solves=round(solves))
+    pattern = runner.loaded(problem).ordered(runner.limit)
     needed, obstacle = pattern.declare(inverse=work.inverses > 0).nbytes, None
     if needed > spare:
         obstacle = f"the factor needs {size_text(needed)}, and {size_text(spare)} is free"

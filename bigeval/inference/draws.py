@@ -5,48 +5,57 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bigeval.data.store.dataset import CHUNK
+from bigeval.kernels.lanes import PLAIN
+from bigeval.kernels.rows import times
 from bigeval.mme.chunks import Chunk
 from bigeval.mme.equations import Equations
 from bigeval.mme.fitted import by_pattern, collect, weighted
+from bigeval.mme.layout import Layout
 from bigeval.mme.problem import Problem
 from bigeval.mme.residual import declare_inverses
-from bigeval.relationship.protocol import random_signs
+from bigeval.relationship.protocol import Signs
 from bigeval.runtime.memory_plan import Array
 
 _RECORDS, _EFFECTS = range(2)
 
 
-def residual_signs(equations: Equations, seed: int, sample: int) -> Iterator[tuple[Chunk, np.ndarray]]:
-    """Yield each chunk with its z. A draw depends on the seed, the sample and the chunk alone."""
+def residual_signs(
+    equations: Equations, seed: int, samples: Sequence[int], dtype: np.dtype
+) -> Iterator[tuple[Chunk, np.ndarray]]:
+    """Yield each chunk with the z of one vector's samples. That depends on the seed, the sample and the chunk alone."""
     for index, chunk in enumerate(equations.chunks()):
-        rng = np.random.default_rng([seed, sample, _RECORDS, index])
-        yield chunk, random_signs(rng, len(equations.design.means), chunk.size)
+        signs = Signs([(seed, sample, _RECORDS, index) for sample in samples], dtype)
+        yield chunk, signs(len(equations.design.means), chunk.size)
 
 
-def draw(equations: Equations, seed: int, samples: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return b = W' D L z + inv(G) u, where D L L' D = inv(R), and the true effects u: a row for each sample.
+def draw(
+    equations: Equations, seed: int, samples: Sequence[int], dtype: np.dtype = PLAIN
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return b = W' D L z + inv(G) u, where D L L' D = inv(R), and the true effects u, as vectors of that type.
 
     With e the solution for b, u - e is the solution for the data W u - R D L z. The same seed and sample give the
     same signs at any variances, so a draw changes smoothly with them.
     """
-    (bs, us), roots = (np.zeros((len(samples), equations.size)) for _ in "bu"), equations.residual.roots()
-    for sample, b, u in zip(samples, bs, us, strict=True):
-        draw_effects(equations, seed, sample, u, b)
-        for chunk, signs in residual_signs(equations, seed, sample):
+    layout, roots = Layout(len(samples), dtype), equations.residual.roots()
+    bs, us = layout.zeros(equations.size), layout.zeros(equations.size)
+    for part, b, u in zip(layout.parts, bs, us, strict=True):
+        draw_effects(equations, seed, samples[part], u, b)
+        for chunk, signs in residual_signs(equations, seed, samples[part], dtype):
             collect(chunk, equations.effects, weighted(chunk, by_pattern(chunk, roots, signs)), b)
     return bs, us
 
 
-def draw_effects(equations: Equations, seed: int, sample: int, u: np.ndarray, b: np.ndarray | None = None) -> None:
-    """Fill the random part of u, and that of b with inv(G) u."""
+def draw_effects(
+    equations: Equations, seed: int, samples: Sequence[int], u: np.ndarray, b: np.ndarray | None = None
+) -> None:
+    """Fill the random part of the vector u, and that of b with inv(G) u."""
     for index, component in enumerate(equations.components.values()):
-        rng = np.random.default_rng([seed, sample, _EFFECTS, index])
-        effects, scaled = component.relationship.draw(rng, len(component.covariance))
+        signs = Signs([(seed, sample, _EFFECTS, index) for sample in samples], u.dtype)
+        effects, scaled = component.relationship.draw(signs, len(component.covariance))
         root = np.linalg.cholesky(component.covariance)
-        times = np.multiply if root.size == 1 else np.matmul
-        times(effects, root.T, out=component.of(u))
+        times(effects, root.T, component.of(u))
         if b is not None:
-            times(scaled, root.T @ component.precision, out=component.of(b))
+            times(scaled, root.T @ component.precision, component.of(b))
 
 
 def declare_draw(problem: Problem) -> list[Array]:

@@ -41,7 +41,7 @@ class Loaded:
         calls = 0 if shards else min(resident, problem.genotype_bytes)
         self.records, share = shards or (self._local_records(resident - calls, scratch), None)
         self.relationships = problem.load_relationships(threads, calls, share)
-        self._scratch, self._is_local = scratch, shards is None
+        self._scratch = scratch
         self.pattern: Pattern | None = None
         self.latest: Equations | None = None
         self._key: object = None
@@ -60,7 +60,7 @@ class Loaded:
                 if pattern:
                     limit.require(pattern.declare().nbytes, "Factoring the equations")
                 # Shards on workers have no pedigree, and the direct engine factors the equations of all animals.
-                is_plain = self._is_local and problem.has_only_pedigree and not is_direct
+                is_plain = isinstance(self.records, LocalRecords) and problem.has_only_pedigree and not is_direct
                 kind = ReducedEquations if is_plain and can_reduce(problem) else Equations
                 self.latest, self._key = (
                     kind(problem, self.records, self.relationships, self.dependencies, self._threads, pattern),

@@ -5,11 +5,15 @@ B = inv(M) S and f(x) = log(x) / x, the expectation of r' f(B) inv(M) r is tr lo
 coefficients of conjugate gradients from a start of zero give that form as a Gauss quadrature.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bigeval.inference.draws import draw
+from bigeval.kernels import lanes
+from bigeval.kernels.lanes import plain
 from bigeval.mme.equations import Equations
-from bigeval.relationship.protocol import random_signs
+from bigeval.relationship.protocol import Signs
 from bigeval.solvers.lanczos import quadrature
 from bigeval.solvers.pcg import StoppingRule, Vectors, pcg
 
@@ -18,29 +22,39 @@ _SMALLEST_MODE = 1e-7
 _GROUP_SIGNS = 2  # a stream of random numbers that `draw` does not use
 
 
-def log_determinant_sample(equations: Equations, seed: int, sample: int) -> tuple[float, bool]:
-    """Return a sample of log|C| for the equations that the constraint keeps. It is unbiased if it has converged."""
-    r, x = np.zeros((2, equations.size))
-    equations.residuals(list(draw(equations, seed, [sample])[0]), [x], [r])
-    r[equations.fixed.idle] = r[equations.active :] = 0.0
+def log_determinant_samples(
+    equations: Equations, seed: int, samples: Sequence[int], dtype: np.dtype = lanes.PLAIN
+) -> list[tuple[float, bool]]:
+    """Return samples of log|C| for the equations that the constraint keeps, as many as one vector holds.
+
+    Each comes with whether it has converged, and is then unbiased.
+    """
+    r, x = lanes.zeros((2, equations.size), dtype)
+    equations.residuals(list(draw(equations, seed, samples, dtype)[0]), [x], [r])
+    plain(r)[equations.fixed.idle] = 0.0
     # Adding c to the diagonal of each dependent group makes S regular, and multiplies its determinant by c.
     dropped = equations.fixed_size + np.flatnonzero(equations.dropped()[equations.fixed_size :])
     added = equations.scale[dropped].astype(np.float64) ** -2
-    r[dropped] += np.sqrt(added) * random_signs(np.random.default_rng([seed, sample, _GROUP_SIGNS]), len(dropped))
+    signs = Signs([(seed, sample, _GROUP_SIGNS) for sample in samples], dtype)(len(dropped))
+    plain(r)[dropped] += (np.sqrt(added) * plain(signs).T).T
 
     def multiply(ps: Vectors, qs: Vectors) -> np.ndarray:
-        curvature = equations.multiply(ps, qs) + added @ ps[0][dropped] ** 2
-        qs[0][dropped] += added * ps[0][dropped]
-        return curvature
+        curvature, held = equations.multiply(ps, qs), plain(ps[0])[dropped]
+        plain(qs[0])[dropped] += (added * held.T).T
+        return curvature + added @ held**2
 
-    rows, steps, is_converged = slice(0, equations.active), list[tuple[float, float]](), True
-    never = StoppingRule(equations.scale, -1.0, np.ones(1), np.ones(1))
-    for (rho,), (alpha,) in pcg(multiply, equations.by_blocks, x[None, rows], r[None, rows], never, equations.threads):
-        if (is_converged := rho < _SMALLEST_MODE) or len(steps) == equations.settings.max_iterations:
+    rows, steps = slice(0, equations.active), list[tuple[np.ndarray, np.ndarray]]()
+    first = equations.norms([r[rows]])
+    rule, is_done = StoppingRule(equations.scale, 0.0, np.ones(first.shape), first), first == 0
+    for rhos, alphas in pcg(multiply, equations.by_blocks, x[None, rows], r[None, rows], rule, equations.threads):
+        is_done |= rhos < _SMALLEST_MODE
+        if is_done.all() or len(steps) == equations.settings.max_iterations:
             break
-        steps.append((rho, alpha))
+        rule.relative[is_done] = 0.0
+        steps.append((rhos, alphas * ~is_done))
     else:
-        is_converged = never.relative[0] ** 2 < _SMALLEST_MODE or not r.any()
+        is_done |= rule.relative**2 < _SMALLEST_MODE
     known = equations.absorbed_log_determinant() + equations.by_blocks.log_determinant() - np.log(added).sum()
-    rhos, alphas = np.reshape(steps, (-1, 2)).T
-    return float(known + quadrature(lambda x: np.log(x) / x, rhos, alphas)), bool(is_converged)
+    by_sample = np.reshape(steps, (len(steps), 2, first.size)).T[: len(samples)]
+    values = (quadrature(lambda x: np.log(x) / x, *own[:, own[1] > 0]) for own in by_sample)
+    return [(float(known + value), bool(done)) for value, done in zip(values, is_done.flat, strict=False)]

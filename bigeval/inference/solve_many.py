@@ -17,10 +17,12 @@ import numpy as np
 from bigeval.findings import log_progress
 from bigeval.inference.checkpoint import Checkpoint, State
 from bigeval.inference.runner import Runner
-from bigeval.kernels.lanes import NARROW, WIDE, lane_shape
+from bigeval.job.variances import SLOPES, Variances
+from bigeval.kernels.lanes import NARROW, PLAIN, WIDE, lane_shape
 from bigeval.mme.equations import Equations, Solution
+from bigeval.mme.layout import Layout
 from bigeval.mme.problem import Problem
-from bigeval.mme.refinement import solve_in_lanes
+from bigeval.mme.refinement import STAGE, solve_in_lanes, solve_lanes
 
 _WIDEST = 32
 (_LANES,), (_FEW_LANES,) = lane_shape(WIDE), lane_shape(NARROW)
@@ -28,6 +30,7 @@ _SMALL = 100_000  # equations
 _BATCH_ELEMENTS = 1 << 18  # small equations are solved several at a time, which spares the cost of a task
 _COLUMNS_OF_A_PRODUCT = 4  # with genotypes, they cost under twice as much as one
 _COLUMNS_OF_A_DENSE_PRODUCT = 8  # they share one pass over the factor of G
+_MODERATE = 1e10  # a variance, or its inverse, with which single precision has room for all squares
 _TRUSTED = 1e-10  # the residual that a factor must leave, to be used without a check
 
 Into = TypeVar("Into", bound="Reduction")
@@ -35,7 +38,7 @@ Into = TypeVar("Into", bound="Reduction")
 
 @dataclass
 class Solve:
-    """Solves for each row of b, and counts the work."""
+    """Solves for each vector of b, and counts the work. The vectors are plain rows, or else as `layout` says."""
 
     equations: Equations
     tolerance: float | None  # None takes the direct engine's factor as it is
@@ -43,14 +46,23 @@ class Solve:
     products: int = 0
     unconverged: int = 0
 
+    def layout(self, count: int) -> Layout:
+        """A task that makes and reads its vectors in this layout has lanes for its own passes too."""
+        has_lanes = self.equations.takes_lanes and _needs_one_stage(self.equations.variances, self.tolerance)
+        return Layout(count, self._lanes(count) if has_lanes else PLAIN)
+
+    def _lanes(self, count: int) -> np.dtype:
+        """Small equations keep to one width, which spares compiling the other."""
+        return WIDE if self.width >= _LANES and (count > _FEW_LANES or self.equations.size < _SMALL) else NARROW
+
     def __call__(self, b: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         equations = self.equations
         if equations.direct and (self.tolerance is None or equations.shared(_factor_is_exact)):
             return equations.direct.factor.solve(b)
-        if equations.takes_lanes and self.tolerance:
-            # Small equations keep to one width, which spares compiling the other.
-            is_wide = self.width >= _LANES and (len(b) > _FEW_LANES or equations.size < _SMALL)
-            solution = solve_in_lanes(equations, b, start, self.tolerance, WIDE if is_wide else NARROW)
+        if b.dtype.names and self.tolerance:
+            solution = solve_lanes(equations, b, start, self.tolerance)
+        elif equations.takes_lanes and self.tolerance:
+            solution = solve_in_lanes(equations, b, start, self.tolerance, self._lanes(len(b)))
         else:
             solution = equations.solve(b, None if start is None else Solution(start), tolerance=self.tolerance)
         self.products += solution.products
@@ -124,6 +136,7 @@ def solve_many(
     checkpoint: Checkpoint | None = None,
     here: bool = False,
     may_fail: bool = False,
+    in_layout: bool = False,
 ) -> Into:
     """Run the task on slices of `items` until `into` has met its goal. The slices move a result only by rounding.
 
@@ -131,13 +144,16 @@ def solve_many(
         label: of the progress, such as "Reliability: sample".
         here: run in this process, in few and wide batches, for a task that is costly to start or to send.
         may_fail: the caller looks at `into.unconverged`. Otherwise such solves mark the run as not converged.
+        in_layout: the task keeps all its vectors in `solve.layout`, so that lanes halve the memory of a column.
     """
-    is_whole = True
+    is_whole, takes_lanes = True, problem.has_only_pedigree and problem.solver.method != "direct"
+    is_halved = in_layout and takes_lanes and _needs_one_stage(problem.variances, tolerance)
+    packing = 2 if is_halved and not runner.resources.uses_cluster else 1
 
     def run(after_step: Callable[[], None]) -> None:
         nonlocal is_whole
         while into.done < into.goal:
-            width = _width(runner, problem, here)
+            width = _width(runner, problem, here, packing)
             step = into.step or (width if here else min(width, math.ceil(into.goal / runner.resources.threads)))
             ends = [into.done, *range(into.done - into.done % step + step, into.goal, step), into.goal]
             spans, work = [range(*span) for span in pairwise(ends)], partial(_run, task, tolerance, width)
@@ -145,7 +161,7 @@ def solve_many(
             results = (
                 (work(runner.equations(problem), each) for each in batches)
                 if here
-                else runner.map(problem, work, batches, width)
+                else runner.map(problem, work, batches, math.ceil(width / packing))
             )
             for span in spans:
                 result, products, unconverged = next(results)
@@ -170,19 +186,20 @@ def solve_many(
     return into
 
 
-def _width(runner: Runner, problem: Problem, here: bool) -> int:
+def _width(runner: Runner, problem: Problem, here: bool, packing: int) -> int:
+    """`packing` columns fit in the memory that is declared for one."""
     block, size = problem.design.animal_block, problem.design.size
     if problem.solver.method == "direct":
         runner.equations(problem)  # its factor has the first call on the spare memory
     allotment = runner.allotment._replace(spare=runner.spare // max(runner.resources.workers, 1))
-    most = 1 + allotment.spare // (2 * allotment.per_column)
     if problem.has_only_pedigree or problem.solver.method == "direct":
         # A wide task does about twice the work of a narrow one in the same time.
-        most, threads = 1 + allotment.spare // allotment.per_column, runner.resources.threads
-        wide, narrow = (allotment.tasks_at_once(threads, width) for width in (_LANES, _FEW_LANES))
+        most, threads = packing * (1 + allotment.spare // allotment.per_column), runner.resources.threads
+        wide, narrow = (allotment.tasks_at_once(threads, width // packing) for width in (_LANES, _FEW_LANES))
         if most >= _LANES and 2 * wide >= narrow:
             return min(_WIDEST, _LANES * (2 if here and most >= 2 * _LANES else 1))
         return min(most, _FEW_LANES)
+    most = 1 + allotment.spare // (2 * allotment.per_column)
     with_genotypes = _COLUMNS_OF_A_PRODUCT // block.inherited if block and block.markers else 1
     with_genotypes = (
         _COLUMNS_OF_A_DENSE_PRODUCT if problem.dense_rows and not problem.genotype_bytes else with_genotypes
@@ -195,6 +212,11 @@ def _run(
 ) -> tuple[Any, int, int]:
     solve = Solve(equations, tolerance, width)
     return task(equations, solve, items), solve.products, solve.unconverged
+
+
+def _needs_one_stage(variances: Variances, tolerance: float | None) -> bool:
+    diagonal = np.concatenate([matrix.diagonal() for name, matrix in variances.items() if name != SLOPES])
+    return bool(tolerance and tolerance >= STAGE and 1 / _MODERATE < diagonal.min() <= diagonal.max() < _MODERATE)
 
 
 def _factor_is_exact(equations: Equations) -> bool:

@@ -25,6 +25,7 @@ def lanes_of(number: type, count: int) -> np.dtype:
 
 
 WIDE, NARROW, DOUBLE = lanes_of(np.float32, 16), lanes_of(np.float32, 4), lanes_of(np.float64, 8)
+PLAIN = np.dtype(np.float64)  # no lanes
 
 
 def plain(vector: np.ndarray) -> np.ndarray:
@@ -52,6 +53,13 @@ def as_lanes(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     vector = np.empty(values.shape[: values.ndim - len(lane_shape(dtype))], dtype)
     plain(vector)[:] = values
     return vector
+
+
+def copied(values: np.ndarray) -> np.ndarray:
+    """Return a copy that kernels can work in: the same lanes, or else double precision."""
+    copy = zeros(values.shape, values.dtype if values.dtype.names else PLAIN)
+    plain(copy)[:] = plain(values)
+    return copy
 
 
 class _Lanes(types.Type):

@@ -103,5 +103,5 @@ def draw(links: Links, u: np.ndarray, scaled: np.ndarray) -> None:
     for i in range(len(sire)):
         father, mother, root = sire[i], dam[i], np.sqrt(precision[i])
         scaled[i] = weighted = u[i] * root
-        u[i] = (u[i] / root if root > 0 else 0.0) + parent_average(u, father, mother, share)
+        u[i] = u[i] * (1 / root if root > 0 else 0.0) + parent_average(u, father, mother, share)
         pass_up(scaled, father, mother, share, -weighted)

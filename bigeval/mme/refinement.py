@@ -11,6 +11,7 @@ import numpy as np
 from bigeval.kernels import lanes
 from bigeval.kernels.vectors import add_lanes, into_lanes
 from bigeval.mme.equations import Equations, Solution
+from bigeval.mme.layout import Layout
 
 STAGE = 2e-5  # the most by which single precision is asked to cut a residual
 
@@ -19,11 +20,31 @@ def solve_in_lanes(
     equations: Equations, b: np.ndarray, start: np.ndarray | None, tolerance: float, dtype: np.dtype
 ) -> Solution:
     """Solve for each row of b. `start` is overwritten."""
-    x, (count,) = np.zeros(b.shape) if start is None else start, lanes.lane_shape(dtype)
-    bundles = [slice(first, first + count) for first in range(0, len(b), count)]
-    tasks = [partial(_refine, equations, b[some], x[some], start is not None, tolerance, dtype) for some in bundles]
+    x = np.zeros(b.shape) if start is None else start
+    parts = Layout(len(b), dtype).parts
+    tasks = [partial(_refine, equations, b[some], x[some], start is not None, tolerance, dtype) for some in parts]
     converged, products = zip(*equations.threads.run(tasks), strict=True)
     return Solution(x, all(converged), products=sum(products))
+
+
+def solve_lanes(equations: Equations, b: np.ndarray, start: np.ndarray | None, tolerance: float) -> Solution:
+    """Solve for vectors that are in lanes already, to a tolerance of one stage. `start` is overwritten."""
+
+    def solve_one(at: int) -> Solution:
+        with equations.threads.alone(), np.errstate(all="ignore"):
+            found = equations.solve(b[at, None], None if start is None else Solution(start[at, None]), None, tolerance)
+        assert found.rule
+        found.converged = True
+        for lane in np.flatnonzero(~(found.rule.relative[0] <= tolerance)):
+            with equations.threads.alone():
+                again = equations.solve(lanes.plain(b[at, None])[..., lane].astype(np.float64), tolerance=tolerance)
+            lanes.plain(found.x)[..., lane] = again.x
+            found.converged, found.products = found.converged and again.converged, found.products + again.products
+        return found
+
+    each = equations.threads.run([partial(solve_one, at) for at in range(len(b))])
+    x = each[0].x if len(each) == 1 else np.concatenate([own.x for own in each])
+    return Solution(x, all(own.converged for own in each), products=sum(own.products for own in each))
 
 
 def _refine(

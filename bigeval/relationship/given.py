@@ -12,7 +12,7 @@ from bigeval.errors import InputError
 from bigeval.relationship.ancestry import Ancestry, founders
 from bigeval.relationship.dense import DenseRoute, lower_root
 from bigeval.relationship.pedigree import Pedigree
-from bigeval.relationship.protocol import random_signs
+from bigeval.relationship.protocol import Signs
 from bigeval.relationship.single_step import LEAST_BLEND
 from bigeval.runtime.memory_plan import Array, allowance
 from bigeval.solvers import cholesky
@@ -97,13 +97,13 @@ class GivenInverse:
     def multiply_inverse(self, rows: np.ndarray) -> np.ndarray:
         return self._matrix @ rows
 
-    def draw(self, rng: np.random.Generator, columns: int) -> tuple[np.ndarray, np.ndarray]:
-        factor, signs = self._factor, random_signs(rng, self.size, columns)
+    def draw(self, signs: Signs, columns: int) -> tuple[np.ndarray, np.ndarray]:
+        factor, z = self._factor, signs(self.size, columns)
         first = self.size - len(factor.core)
-        scaled = np.zeros(signs.shape)
-        scaled[first:] = np.tril(factor.core) @ signs[first:]
+        scaled = np.zeros(z.shape)
+        scaled[first:] = np.tril(factor.core) @ z[first:]
         if factor.columns is not None and factor.order is not None:
-            scaled += scipy.sparse.csc_array(factor.columns[::-1], (self.size, first)) @ signs[:first]
+            scaled += scipy.sparse.csc_array(factor.columns[::-1], (self.size, first)) @ z[:first]
             scaled[factor.order] = scaled.copy()
         return self.multiply(scaled), scaled
 

@@ -13,10 +13,12 @@ from bigeval.data.store.dataset import Dataset, group_code
 from bigeval.data.store.labels import UNKNOWN
 from bigeval.job.factors import ANIMALS
 from bigeval.job.schema import PedigreeSection
+from bigeval.kernels import lanes
 from bigeval.kernels import pedigree as kernels
 from bigeval.kernels import pedigree_blocks as blocks
 from bigeval.kernels.parents import Links
-from bigeval.relationship.protocol import random_signs
+from bigeval.kernels.rows import divide_rows
+from bigeval.relationship.protocol import Signs
 
 _UNROLL_FROM = 200_000
 
@@ -72,28 +74,26 @@ class Pedigree:
         return rows
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
-        product = self.trace_back(np.array(rows, np.float64, order="C"))
-        first = self.size - self.rank
-        product[:first] = 0.0
-        product[first:] /= self.precision[first:, None]
+        product = self.trace_back(lanes.copied(rows))
+        divide_rows(product, self.precision)
         return self.inherit(product)
 
     def multiply_inverse(self, rows: np.ndarray) -> np.ndarray:
-        rows, product = np.require(rows, np.float64, ["C", "W"]), np.empty(rows.shape)
+        rows = np.require(rows, rows.dtype if rows.dtype.names else np.float64, ["C", "W"])
+        product = lanes.zeros(rows.shape, rows.dtype)
         if rows.shape[1] == 1:
             kernels.multiply_inverse(self.links, 1.0, rows.ravel(), product.ravel(), product.ravel(), 0, self.size)
         else:
             blocks.multiply_columns(self.links, rows, product)
         return product
 
-    def draw(self, rng: np.random.Generator, columns: int) -> tuple[np.ndarray, np.ndarray]:
-        effects, first = random_signs(rng, self.size, columns), self.size - self.rank
+    def draw(self, signs: Signs, columns: int) -> tuple[np.ndarray, np.ndarray]:
+        effects = signs(self.size, columns)
         if columns == 1:
-            scaled = np.empty(effects.shape)
+            scaled = lanes.zeros(effects.shape, effects.dtype)
             kernels.draw(self.links, effects.ravel(), scaled.ravel())
             return effects, scaled
-        effects[:first] = 0.0
-        effects[first:] /= np.sqrt(self.precision[first:, None])
+        divide_rows(effects, np.sqrt(self.precision))
         return self.inherit(effects), self.multiply_inverse(effects)
 
     def diagonal(self) -> np.ndarray | None:

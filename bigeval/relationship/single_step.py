@@ -14,7 +14,7 @@ import scipy.sparse
 
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.pedigree import Pedigree
-from bigeval.relationship.protocol import random_signs
+from bigeval.relationship.protocol import Signs
 
 # The least share of A22 in G, so that G has an inverse. It moves breeding values by about 1e-7 genetic SD.
 LEAST_BLEND = 1e-7
@@ -109,9 +109,9 @@ class SingleStep(abc.ABC):
             product[:groups] -= self.pedigree.trace_back(self.placed(added))[:groups]
         return np.concatenate([product, own]) if self.markers else product
 
-    def draw(self, rng: np.random.Generator, columns: int) -> tuple[np.ndarray, np.ndarray]:
-        animals, _ = self.pedigree.draw(rng, columns)
-        sources = random_signs(rng, self.sources, columns)
+    def draw(self, signs: Signs, columns: int) -> tuple[np.ndarray, np.ndarray]:
+        animals, _ = self.pedigree.draw(signs, columns)
+        sources = signs(self.sources, columns)
         change = self.root_times(sources) - self.without_groups(animals)
         effects = np.concatenate([animals + self.extend(change), sources[: self.markers]])
         return effects, self.multiply_inverse(effects)

@@ -1,6 +1,7 @@
 """Exact connectedness against its dense definitions and published figures."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -173,7 +174,8 @@ def test_one_solve_a_group(monkeypatch):
 
     def counting(*arguments):
         *context, solve, weights = arguments
-        return original(*context, lambda b: solved.append(len(b)) or solve(b), weights)
+        counted = mock.Mock(side_effect=lambda b: solved.append(len(b)) or solve(b), layout=solve.layout)
+        return original(*context, counted, weights)
 
     monkeypatch.setattr(columns, "_columns", counting)
     run(make_scenario({"y": [GROUP, SEX, AGE, ANIMAL]}))

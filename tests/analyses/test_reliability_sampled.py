@@ -165,7 +165,7 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     scenario, original = make_scenario(SIMPLE), monte_carlo.sum_samples
 
     def failing(*arguments):
-        if arguments[-1].start == 20:
+        if arguments[-1].start == 32:
             raise KeyboardInterrupt
         return original(*arguments)
 
@@ -173,7 +173,7 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
         patched.setattr(monte_carlo, "sum_samples", failing)
         sampled(scenario, tmp_path, target_se=0.03)
     resumed = sampled(scenario, tmp_path, target_se=0.03)
-    assert resumed.summary["counts"]["resumed_at_sample"] == 20
+    assert resumed.summary["counts"]["resumed_at_sample"] == 32
     assert resumed.animals.equals(sampled(scenario, target_se=0.03, threads=2).animals)
 
 

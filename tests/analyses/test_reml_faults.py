@@ -63,14 +63,14 @@ def test_a_lost_pivot_shortens_the_step(monkeypatch):
 
 
 def test_a_log_determinant_that_meets_its_limit_says_so(monkeypatch):
-    sample = monte_carlo.log_determinant_sample
+    sample = monte_carlo.log_determinant_samples
 
     def limited(equations, *key):
         with monkeypatch.context() as patch:
             patch.setattr(equations, "settings", equations.settings.model_copy(update={"max_iterations": 2}))
             return sample(equations, *key)
 
-    monkeypatch.setattr(monte_carlo, "log_determinant_sample", limited)
+    monkeypatch.setattr(monte_carlo, "log_determinant_samples", limited)
     job = s.make_scenario({"y": [s.SEX, s.ANIMAL]}).job(reml={"method": "monte-carlo", "samples": 8})
     with pytest.warns(RuntimeWarning, match="log determinant stopped"):
         assert not bigeval.run(job, threads=1).converged

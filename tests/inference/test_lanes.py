@@ -7,9 +7,13 @@ import numba
 import numpy as np
 import pytest
 
+from bigeval.analyses.reml import monte_carlo
+from bigeval.inference.draws import draw
+from bigeval.inference.solve_many import Solve
 from bigeval.kernels import lanes, pedigree
 from bigeval.mme import absorption, reduced
-from bigeval.mme.refinement import solve_in_lanes
+from bigeval.mme.layout import Layout, unpacked
+from bigeval.mme.refinement import solve_in_lanes, solve_lanes
 from tests.commands import herds
 from tests.engines import opened_study
 from tests.scenarios import random_scenario
@@ -74,6 +78,41 @@ def test_double_precision_takes_over_where_single_fails(genetic, tmp_path):
         found, expected = solve_in_lanes(equations, b, None, 1e-7, lanes.WIDE), equations.solve(b, tolerance=1e-7)
     assert found.converged == expected.converged
     np.testing.assert_allclose(found.x, expected.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_draws_and_traces_made_in_lanes_are_those_made_one_by_one(seed, tmp_path):
+    with opened_study(random_scenario(seed).job(solver={"method": "iterative"}), tmp_path) as study:
+        equations, samples = study.equations(), range(3, 22)
+        for packed, rows in zip(draw(equations, 1, samples, lanes.WIDE), draw(equations, 1, samples), strict=True):
+            np.testing.assert_allclose(unpacked(packed, 19), rows, atol=1e-5 * abs(rows).max())
+        jacobian = {name: np.ones((1, *matrix.shape)) for name, matrix in equations.variances.items()}
+        found, expected = (
+            monte_carlo._traces(1, jacobian, equations, Layout(19, dtype), Solve(equations, tolerance, 16), samples)
+            for dtype, tolerance in ((lanes.WIDE, 2e-5), (lanes.PLAIN, 1e-10))
+        )
+    np.testing.assert_allclose(found, expected, atol=1e-3 * abs(expected).max())
+
+
+def test_vectors_in_lanes_fall_back_on_double_precision(tmp_path):
+    with opened_study(herds(tmp_path, traits=2)) as study:
+        variances = study.problem.variances | {"genetic": np.array([[30, 29.999], [29.999, 30]])}
+        equations = study.runner.equations(replace(study.problem, variances=variances))
+        b = np.array([equations.right_hand_side()] * 2) * [[1], [-2]]
+        packed = Layout(2, lanes.WIDE).pack(b)
+        assert not equations.solve(packed, tolerance=2e-5).converged
+        found, expected = solve_lanes(equations, packed, None, 2e-5), equations.solve(b, tolerance=1e-9).x
+    assert found.converged
+    np.testing.assert_allclose(unpacked(found.x, 2), expected, atol=2e-2 * abs(expected).max())
+
+
+@pytest.mark.parametrize(("unit", "has_lanes"), [(1.0, True), (1e-14, False), (1e14, False)])
+def test_tasks_have_lanes_only_at_a_scale_that_single_precision_holds(unit, has_lanes, tmp_path):
+    with opened_study(herds(tmp_path)) as study:
+        variances = {name: unit * matrix for name, matrix in study.problem.variances.items()}
+        equations = study.runner.equations(replace(study.problem, variances=variances))
+        assert (Solve(equations, 1e-3, 16).layout(8).dtype == lanes.WIDE) == has_lanes
+        assert Solve(equations, 1e-7, 16).layout(8).dtype == lanes.PLAIN
 
 
 def test_the_generated_code_has_only_vector_arithmetic_on_lanes():

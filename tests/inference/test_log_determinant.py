@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from bigeval.inference.log_determinant import log_determinant_sample
+from bigeval.inference.log_determinant import log_determinant_samples
+from bigeval.kernels.lanes import WIDE
 from bigeval.mme import reduced
 from tests.engines import opened_study
 from tests.scenarios import ANIMAL, GROUP, SEX, make_scenario, random_scenario
@@ -13,7 +14,10 @@ def assert_unbiased(job, folder):
     with opened_study(job, folder) as study:
         exact = study.runner.equations(study.problem.with_method("direct")).direct.log_determinant
         equations = study.runner.equations(study.problem.with_method("iterative"))
-        samples = [log_determinant_sample(equations, 1, sample)[0] for sample in range(40)]
+        samples = [log_determinant_samples(equations, 1, [sample])[0][0] for sample in range(40)]
+        if equations.takes_lanes:
+            in_lanes, converged = zip(*log_determinant_samples(equations, 1, range(13), WIDE), strict=True)
+            assert all(converged) and in_lanes == pytest.approx(samples[:13], abs=1e-3)
     assert np.mean(samples) == pytest.approx(exact, abs=4 * np.std(samples) / np.sqrt(40) + 1e-4)
     return equations
 

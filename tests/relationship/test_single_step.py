@@ -9,6 +9,7 @@ import pytest
 import bigeval
 from bigeval.data.genotypes.markers import Markers
 from bigeval.inference.draws import draw
+from bigeval.relationship.protocol import Signs
 from bigeval.solvers import nystrom as spectrum
 from tests.engines import opened_study
 from tests.inference.test_log_determinant import assert_unbiased
@@ -92,7 +93,7 @@ def test_the_operations_of_h_agree(method, options, tmp_path):
         animals = study.problem.design.animal_block.level_rows
         labels = study.problem.dataset.labels("animals").to_pylist()
         matrix, inverse = h.multiply(np.eye(h.size)), h.multiply_inverse(np.eye(h.size))
-        effects, scaled = h.draw(np.random.default_rng(0), 4000)
+        effects, scaled = h.draw(Signs([[0]]), 4000)
         diagonal = h.diagonal()
     twin = Twin(scenario)
     order = [twin.animals.index(label) for label in labels]
@@ -177,7 +178,7 @@ def test_a_given_matrix_beside_the_pedigree(inverse, tmp_path):
     with opened_study(job, tmp_path) as study:
         given = study.relationships()[1]
         matrix = given.multiply(np.eye(given.size))
-        np.testing.assert_allclose(np.cov(given.draw(np.random.default_rng(0), 1500)[0]), matrix, atol=0.25)
+        np.testing.assert_allclose(np.cov(given.draw(Signs([[0]]), 1500)[0]), matrix, atol=0.25)
         np.testing.assert_allclose(given.diagonal(), matrix.diagonal())
         assert given.log_determinant() == pytest.approx(np.linalg.slogdet(twin.A)[1])
 

@@ -22,6 +22,7 @@ from bigeval.inference.draws import draw
 from bigeval.inference.linear_functions import unit_rows
 from bigeval.inference.runner import Runner
 from bigeval.inference.solve_many import Reduction, Rows, Solve, solve_many
+from bigeval.kernels.rows import times
 from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
 
@@ -47,7 +48,7 @@ class ExactColumns:
     ) -> None:
         """Hand on the product of each matrix with each row of weights on the groups. Each needs `complete` yet."""
         task = partial(_columns, self._grouping, self._correction is None)
-        self._solve_many(task, weights, into, label=label, checkpoint=checkpoint)
+        self._solve_many(task, weights, into, label=label, checkpoint=checkpoint, in_layout=True)
 
     def complete(self, column: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Fill in the matrices that need no solve of their own."""
@@ -79,11 +80,11 @@ def _columns(
     grouping: Grouping, solves_function_2: bool, equations: Equations, solve: Solve, weights: scipy.sparse.csr_array
 ) -> np.ndarray:
     def error_covariances(mean: Mean) -> np.ndarray:
-        return mean.of(equations, solve(mean.spread(equations, weights)))
+        return mean.of(equations, solve(mean.spread(equations, weights, dtype)), count)
 
-    found = np.full((weights.shape[0], MATRICES, len(grouping)), np.nan)
-    vectors = grouping.plain.spread(equations, weights)
-    found[:, PEV_MEAN] = grouping.plain.of(equations, solve(vectors))
+    count, dtype = solve.layout(weights.shape[0])
+    found, vectors = np.full((count, MATRICES, len(grouping)), np.nan), grouping.plain.spread(equations, weights, dtype)
+    found[:, PEV_MEAN] = grouping.plain.of(equations, solve(vectors), count)
     if holmes := grouping.holmes:
         found[:, FUNCTION_3] = (
             found[:, PEV_MEAN] * holmes.share**2 if holmes.share else error_covariances(holmes.random)
@@ -94,8 +95,9 @@ def _columns(
         component = equations.components[name]
         own = [at for at, effect in enumerate(component.effects) if effect in grouping.effects]
         for rows in map(component.of, vectors):
-            rows[:, own] = component.relationship.multiply(rows[:, own]).dot(component.covariance[np.ix_(own, own)])
-    found[:, DRIFT] = grouping.plain.of(equations, vectors)
+            related = component.relationship.multiply(rows if len(own) == rows.shape[1] else rows[:, own])
+            times(related, component.covariance[own], rows)
+    found[:, DRIFT] = grouping.plain.of(equations, vectors, count)
     return found
 
 

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import MOST_OTHERS
 from bigeval.analyses.connectedness.grouping import group_effects, kept_equations
-from bigeval.analyses.connectedness.means import EXACT, sparse_units, sum_records
+from bigeval.analyses.connectedness.means import exact_tolerance, sparse_units, sum_records
 from bigeval.analyses.study import Study
 from bigeval.inference.linear_functions import rows_of_inverse
 from bigeval.inference.solve_many import Rows, Solve, solve_many
@@ -29,9 +29,9 @@ from bigeval.summary import ConnectednessRow
 class Diagnostics:
     """It begins with the whole equations. `finish` loads those without the trait's fixed effects."""
 
-    def __init__(self, study: Study, problem: Problem, trait: int, scales: Scales) -> None:
+    def __init__(self, study: Study, problem: Problem, trait: int, groups: int, scales: Scales) -> None:
         equations, design, self._study = study.runner.equations(problem), problem.design, study
-        dropped = equations.dropped()
+        dropped, self._tolerance = equations.dropped(), exact_tolerance(problem, groups)
         self._effects = [effect for effect in design.fixed if effect.trait == trait]
         kept = kept_equations(self._effects, dropped)
         self._records = study.statistics.traits[trait].records
@@ -47,7 +47,7 @@ class Diagnostics:
         self._has_ratio = is_estimable and len(others) <= MOST_OTHERS
         others = others if self._has_ratio else others[:0]
         into, task = Rows(np.empty((len(others),) * 2)), partial(rows_of_inverse, others)
-        self._other_covariances = solve_many(study.runner, problem, task, others, into, EXACT).rows
+        self._other_covariances = solve_many(study.runner, problem, task, others, into, self._tolerance).rows
         units = sparse_units(others, design.fixed_size)
         mean, estimates = np.zeros((2, design.fixed_size))
         estimates[kept] = study.x[kept]
@@ -62,7 +62,7 @@ class Diagnostics:
         problem, basis = self._study.problem, self._basis
         problem = replace(problem, constraint=replace(problem.constraint, references=self._dropped))
         into, task = Rows(np.empty((basis.shape[0],) * 2)), partial(_information_block, self._effects, basis)
-        information = solve_many(self._study.runner, problem, task, basis, into, EXACT).rows
+        information = solve_many(self._study.runner, problem, task, basis, into, self._tolerance).rows
         # Wald's statistic for all fixed effects but the mean, which fixed parent groups may have taken up already.
         has_mean = information[0, 0] > 1e-8 * self._records / self._random
         wald = max(information[1, 1] - (information[0, 1] ** 2 / information[0, 0] if has_mean else 0.0), 0.0)

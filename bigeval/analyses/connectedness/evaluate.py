@@ -11,7 +11,7 @@ from bigeval.analyses.connectedness.columns import MOST_OTHERS, ExactColumns
 from bigeval.analyses.connectedness.diagnostics import Diagnostics
 from bigeval.analyses.connectedness.group_table import group_table
 from bigeval.analyses.connectedness.grouping import Grouping, build_grouping, group_effects
-from bigeval.analyses.connectedness.means import FUNCTION_2, FUNCTION_3, MATRICES
+from bigeval.analyses.connectedness.means import FUNCTION_2, FUNCTION_3, MATRICES, exact_tolerance
 from bigeval.analyses.connectedness.network import Network, declare_network
 from bigeval.analyses.connectedness.pair_table import PAIR_COLUMNS, PairTable
 from bigeval.analyses.connectedness.parent_groups import GroupErrors, random_group_equations
@@ -61,10 +61,11 @@ def run(study: Study, request: Request) -> Result:
     study.found.publish(found)
 
     # Groupings that can keep their draws at once share their solves.
-    at_once = 1 + study.runner.take(explore.declare_draws(samples, max(map(len, groupings))) * 2, len(groupings) - 1)
+    most = max(map(len, groupings))
+    at_once = 1 + study.runner.take(explore.declare_draws(samples, most) * 2, len(groupings) - 1)
     solves = samples + len(random_group_equations(study.problem))
     solves += sum(min(len(each), settings.confirm if samples else len(each)) * each.solves for each in groupings)
-    problem = choose_engine(study.runner, study.problem, solves)
+    problem = choose_engine(study.runner, study.problem, solves, tolerance=exact_tolerance(study.problem, most))
     pairs, tables, results = PairTable(study.problem, study.runner.scratch), [], []
     group_errors = GroupErrors(study.runner, problem, groupings)
     for start in range(0, len(groupings), at_once):
@@ -79,7 +80,7 @@ def run(study: Study, request: Request) -> Result:
             results.append(result)
         del drawn, draws
     traits = {grouping.trait: grouping.effects[0].trait for grouping in groupings}
-    begun = {name: Diagnostics(study, problem, trait, scales) for name, trait in traits.items()}
+    begun = {name: Diagnostics(study, problem, trait, most, scales) for name, trait in traits.items()}
     diagnostics = {name: each.finish() for name, each in begun.items()}
     summary: ConnectednessSummary = {
         "group": ":".join(problem.design.model.connected),

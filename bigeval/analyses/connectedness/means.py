@@ -16,9 +16,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
+from bigeval.kernels import lanes
 from bigeval.mme.chunks import NOT_OBSERVED
 from bigeval.mme.design import NONE
 from bigeval.mme.equations import Equations
+from bigeval.mme.layout import Layout, unpacked
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import Pass
 from bigeval.mme.refinement import STAGE
@@ -42,18 +44,19 @@ class Mean:
     combination: scipy.sparse.csr_array  # groups by cells
     plain_trait: int | None = None  # its records count once each; with None, all count by inv(R)
 
-    def of(self, equations: Equations, vectors: np.ndarray) -> np.ndarray:
-        """Return the means of each row of `vectors`."""
-        sums = np.zeros((len(vectors), self.combination.shape[1]))
+    def of(self, equations: Equations, vectors: np.ndarray, count: int = 0) -> np.ndarray:
+        """Return a row of means for each vector, or for `count` right-hand sides in lanes."""
+        sums = lanes.zeros((len(vectors), self.combination.shape[1]), lanes.doubled(vectors.dtype))
         sum_records(equations, self.effects, vectors, self.cells, sums, self.plain_trait)
-        return (self.combination @ sums.T).T
+        return (self.combination @ unpacked(sums, count).T).T
 
-    def spread(self, equations: Equations, weights: scipy.sparse.csr_array) -> np.ndarray:
+    def spread(
+        self, equations: Equations, weights: scipy.sparse.csr_array, dtype: np.dtype = lanes.PLAIN
+    ) -> np.ndarray:
         """The transpose of `of`: return a right-hand side for each row of weights on the groups."""
-        vectors = np.zeros((weights.shape[0], equations.size))
-        sum_records(
-            equations, self.cells, (weights @ self.combination).toarray(), self.effects, vectors, self.plain_trait
-        )
+        layout = Layout(weights.shape[0], dtype)
+        vectors, cells = layout.zeros(equations.size), layout.pack((weights @ self.combination).toarray())
+        sum_records(equations, self.cells, cells, self.effects, vectors, self.plain_trait)
         return vectors
 
 

@@ -41,7 +41,7 @@ def declare_sums(size: int, has_fixed_groups: bool) -> Array:
 
 
 class SampleSums(Reduction):
-    step = 10
+    step = 16  # they fill the lanes
 
     def __init__(self, study: Study, request: Request, known: Known) -> None:
         design, levels = study.design, len(request.chosen)

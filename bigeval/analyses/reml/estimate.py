@@ -65,7 +65,7 @@ def declare_fit(problem: Problem, section: Reml) -> Needs:
     return Needs(
         held=[vector * 3, Array("REML", (count, 10 * count + 60_000 * bool(section.functions)))],
         per_task=[vector * 3, chunk * 7, declare_inverses(design) * 4],
-        per_column=[vector * 2, declare_inverses(design)],
+        per_column=[vector * 2, declare_inverses(design), chunk * (2 * problem.has_only_pedigree)],
         inverted=problem if section.method == "exact" else None,
     )
 

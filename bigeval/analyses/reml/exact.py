@@ -14,7 +14,6 @@ from bigeval.analyses.reml.projection import (
     observed_forms,
     seen_on,
     sum_by_class,
-    sum_by_pattern,
 )
 from bigeval.inference.runner import Runner
 from bigeval.inference.solve_many import Rows, Solve, solve_many
@@ -96,7 +95,7 @@ def _residual_traces(equations: Equations, inverse: SelectedInverse) -> Variance
         left = seen.astype(float)  # one less the leverage of each observation
         for one, other in itertools.combinations_with_replacement(traits, 2):
             values = _fitted_covariances(chunk, effects[one], effects[other], seen[one] & seen[other], inverse)
-            errors[:, one, other] += sum_by_pattern(chunk, values, patterns)
+            errors[:, one, other] += np.bincount(chunk.patterns, values, patterns) if patterns > 1 else values.sum()
             errors[:, other, one] = errors[:, one, other]
             if design.residual_covariates:
                 left[list({one, other})] -= values * inverses[chunk.patterns if patterns > 1 else 0, one, other]

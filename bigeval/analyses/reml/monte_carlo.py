@@ -22,13 +22,15 @@ from bigeval.analyses.reml.projection import (
     per_pattern,
 )
 from bigeval.inference.draws import draw_effects, residual_signs
-from bigeval.inference.log_determinant import log_determinant_sample
+from bigeval.inference.log_determinant import log_determinant_samples
 from bigeval.inference.runner import Runner
 from bigeval.inference.solve_many import Each, Rows, Solve, solve_many
 from bigeval.job.variances import Variances
+from bigeval.kernels.lanes import plain
 from bigeval.mme.chunks import Chunk
 from bigeval.mme.equations import Equations, Solution
 from bigeval.mme.fitted import by_pattern
+from bigeval.mme.layout import Layout, unpacked
 from bigeval.mme.problem import Problem
 from bigeval.runtime.memory_plan import Array
 
@@ -39,52 +41,70 @@ _ROUND_SAMPLES = 2  # of log|C| in each round. It is only shown: the steps go by
 
 
 Start = tuple[int, np.ndarray | None, bool]  # a number, the last solution for it, and whether to keep the next
-RowsOf = Callable[[Equations, Callable[[np.ndarray], np.ndarray], range], np.ndarray]
+RowsOf = Callable[[Equations, Layout, Callable[[np.ndarray], np.ndarray], range], np.ndarray]
 
 
 def _from_last_round(rows_of: RowsOf, equations: Equations, solve: Solve, items: list[Start]) -> list[tuple]:
-    """Return the row of each item, and its solution if that is to be kept."""
-    kept: list[np.ndarray | None] = []
+    """Return the row of each item, and its solution if that is to be kept. Absorbed rows need no start."""
+    kept: list[np.ndarray | None] = [None] * len(items)
+    active = equations.active
 
     def solve_warm(b: np.ndarray) -> np.ndarray:
-        starts = [np.zeros(equations.size) if last is None else last for _, last, _ in items if items[0][1] is not None]
-        x = solve(b, np.array(starts, np.float64) if starts else None)
-        kept.extend(row.astype(np.float32) if keep else None for row, (_, _, keep) in zip(x, items, strict=True))
+        layout, start = Layout(len(items), b.dtype), None
+        if items[0][1] is not None:
+            rows, start = np.zeros((len(items), active), np.float32), layout.zeros(equations.size)
+            for row, (_, last, _) in zip(rows, items, strict=True):
+                if last is not None:
+                    row[: len(last)] = last[:active]
+            plain(start)[:, :active] = plain(layout.pack(rows))
+            del rows, row
+        x = solve(b, start)
+        if count := sum(keep for _, _, keep in items):
+            kept[:count] = map(np.copy, unpacked(x[:, :active], len(items), np.float32)[:count])
         return x
 
-    return list(zip(rows_of(equations, solve_warm, range(items[0][0], items[-1][0] + 1)), kept, strict=True))
+    some = range(items[0][0], items[-1][0] + 1)
+    return list(zip(rows_of(equations, solve.layout(len(some)), solve_warm, some), kept, strict=True))
 
 
-def _information(x: np.ndarray, jacobian: Variances, equations: Equations, solve: Callable, some: range) -> np.ndarray:
+def _information(
+    x: np.ndarray, jacobian: Variances, equations: Equations, _: Layout, solve: Callable, some: range
+) -> np.ndarray:
     return information_rows(Projection(equations, x), jacobian, solve, some)
 
 
-def _traces(seed: int, jacobian: Variances, equations: Equations, solve: Callable, samples: range) -> np.ndarray:
+def _traces(
+    seed: int, jacobian: Variances, equations: Equations, layout: Layout, solve: Callable, samples: range
+) -> np.ndarray:
     """Return y*' P V_i P y* by every component i, for each sample."""
     roots = np.linalg.cholesky(per_pattern(equations, equations.variances))
-    truths = [Projection(equations, np.zeros(equations.size)) for _ in samples]
+    truths = [(samples[part], u) for part, u in zip(layout.parts, layout.zeros(equations.size), strict=True)]
 
-    def simulated(sample: int, truth: Projection) -> Iterator[tuple[Chunk, np.ndarray]]:
-        for chunk, signs in residual_signs(equations, seed, sample):
-            yield chunk, truth.fitted(chunk) + by_pattern(chunk, roots, signs)
+    def simulated(some: range, u: np.ndarray) -> Iterator[tuple[Chunk, np.ndarray]]:
+        for chunk, signs in residual_signs(equations, seed, some, layout.dtype):
+            values = Projection(equations, u).fitted(chunk)
+            plain(values)[:] += plain(by_pattern(chunk, roots, signs))
+            yield chunk, values
 
-    b, rows = np.zeros((len(samples), equations.size)), []
-    for sample, truth, own in zip(samples, truths, b, strict=True):
-        draw_effects(equations, seed, sample, truth.x)
-        for chunk, values in simulated(sample, truth):
+    b, rows = layout.zeros(equations.size), []
+    for truth, own in zip(truths, b, strict=True):
+        draw_effects(equations, seed, *truth)
+        for chunk, values in simulated(*truth):
             add_right_hand_side(equations, chunk, values, own)
-    for sample, truth, x in zip(samples, truths, solve(b), strict=True):
+    for truth, x in zip(truths, solve(b), strict=True):
         solved = Projection(equations, x)
         forms = solved.forms(solved)
-        for chunk, values in simulated(sample, truth):
+        for chunk, values in simulated(*truth):
             residuals = solved.residuals(chunk, values)
             solved.add_forms(chunk, residuals, residuals, forms)
         rows.append(by_theta(jacobian, forms))
-    return np.array(rows)
+    return np.vstack(rows)[: len(samples)]
 
 
 def _log_determinants(seed: int, equations: Equations, solve: Solve, samples: range) -> list[tuple[float, bool]]:
-    return [log_determinant_sample(equations, seed, sample) for sample in samples]
+    layout = solve.layout(len(samples))
+    parts = (log_determinant_samples(equations, seed, samples[part], layout.dtype) for part in layout.parts)
+    return [sample for part in parts for sample in part]
 
 
 class SampledLikelihood:
@@ -117,8 +137,10 @@ class SampledLikelihood:
 
         def receive(at: int, result: tuple[np.ndarray, np.ndarray | None]) -> None:
             rows[at], x = result
-            if x is not None:
-                self.starts.setdefault(f"start{first + at}", x)[:] = x  # in place, since the items hold the old one
+            if x is not None and (last := items[at][1]) is not None and len(last) == len(x):
+                last[:] = x  # in place, since the items hold it
+            elif x is not None:
+                self.starts[f"start{first + at}"] = x
 
         items = [(at, self.starts.get(f"start{first + at}"), first + at < self._most_kept) for at in range(count)]
         task, into = partial(_from_last_round, rows_of), Each(count, receive)
@@ -145,6 +167,8 @@ class SampledLikelihood:
 
     def _log_determinants(self, samples: int) -> np.ndarray:
         into, task = Rows(np.empty((samples, 2))), partial(_log_determinants, self._seed)
-        values, converged = solve_many(self._runner, self._problem, task, range(samples), into, _TOLERANCE).rows.T
+        values, converged = solve_many(
+            self._runner, self._problem, task, range(samples), into, self._tolerance()
+        ).rows.T
         self.cut_short += int(np.count_nonzero(converged == 0))
         return values

@@ -2,7 +2,8 @@
 
 P f is inv(R) (f - W x), where x solves the equations for f. With V_i the derivative of V = Var(y) by a component,
 the gradient of -2logL is tr(P V_i) - y' P V_i P y, and the AI matrix comes from the working data V_i P y.
-All is done a chunk of records at a time, and in the notation of mme/residual.py.
+All is done a chunk of records at a time, and in the notation of mme/residual.py. A projection may hold lanes,
+which are then the last axis of its forms.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,6 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bigeval.job.variances import SLOPES, Variances
+from bigeval.kernels import lanes
+from bigeval.kernels.lanes import plain
+from bigeval.kernels.rows import crossed, crossed_by_label, times
 from bigeval.mme.chunks import Chunk
 from bigeval.mme.equations import Equations
 from bigeval.mme.fitted import by_pattern, collect, fitted, weighted
@@ -22,10 +26,6 @@ class Residuals(NamedTuple):
 
     scaled: np.ndarray  # D (f - W x)
     pull: np.ndarray  # inverses[pattern] times that. P f is D pull
-
-
-def sum_by_pattern(chunk: Chunk, values: np.ndarray, patterns: int) -> np.ndarray:
-    return np.bincount(chunk.patterns, values, patterns) if patterns > 1 else values.sum(keepdims=True)
 
 
 def sum_by_class(equations: Equations, by_patterns: np.ndarray) -> Variances:
@@ -41,7 +41,8 @@ class Projection:
         return weighted(chunk, fitted(chunk, self.equations.effects, self.x, len(self._design.means)))
 
     def residuals(self, chunk: Chunk, scaled_data: np.ndarray) -> Residuals:
-        scaled = scaled_data - self.fitted(chunk)
+        scaled = self.fitted(chunk)
+        np.subtract(plain(scaled_data), plain(scaled), out=plain(scaled))
         return Residuals(scaled, by_pattern(chunk, self.equations.residual.inverses, scaled))
 
     def of_observations(self) -> Iterator[tuple[Chunk, Residuals]]:
@@ -51,7 +52,7 @@ class Projection:
     def loadings(self, name: str) -> np.ndarray:
         """Return U inv(Sigma), which is K Z' P f."""
         component = self.equations.components[name]
-        return np.dot(component.of(self.x), component.precision)
+        return times(component.of(self.x), component.precision)
 
     @cached_property
     def reach(self) -> Variances:
@@ -63,19 +64,20 @@ class Projection:
 
     def forms(self, other: "Projection") -> Variances:
         """Return f' P V_i P g by every element of the random effects' matrices. `add_forms` gives the rest."""
-        return {name: other.loadings(name).T @ reach for name, reach in self.reach.items()}
+        return {name: crossed(other.loadings(name), reach) for name, reach in self.reach.items()}
 
     def add_forms(self, chunk: Chunk, one: Residuals, other: Residuals, forms: Variances) -> None:
         """Add a chunk's share of the forms by the residual matrices and the slopes."""
         design = self._design
         if design.residual_classes:
-            sums = [[sum_by_pattern(chunk, a * b, len(design.patterns)) for b in other.pull] for a in one.pull]
-            shares = sum_by_class(self.equations, np.array(sums).transpose(2, 0, 1))
+            sums = crossed_by_label(chunk.patterns, len(design.patterns), one.pull.T, other.pull.T)
+            shares = sum_by_class(self.equations, sums)
         else:
-            shares = {"residual": one.pull @ other.pull.T}
+            shares = {"residual": crossed(one.pull.T, other.pull.T)}
         if design.residual_covariates:
-            products = one.pull * other.scaled + one.scaled * other.pull
-            shares[SLOPES] = products @ chunk.covariates[design.residual_covariates].T / 2
+            products = plain(one.pull) * plain(other.scaled) + plain(one.scaled) * plain(other.pull)
+            covariates = chunk.covariates[design.residual_covariates]
+            shares[SLOPES] = crossed(lanes.as_lanes(products, one.pull.dtype).T, covariates.T) / 2
         for name, share in shares.items():
             forms[name] = forms.get(name, 0.0) + share
 
@@ -140,7 +142,8 @@ def observed_forms(data: Projection) -> Variances:
 
 
 def by_theta(jacobian: Variances, derivatives: Variances) -> np.ndarray:
-    return np.sum([np.einsum("kab,ab->k", jacobian[name], matrix) for name, matrix in derivatives.items()], axis=0)
+    """Return a row for each lane, if there are any."""
+    return np.sum([np.einsum("kab,ab...->...k", jacobian[name], each) for name, each in derivatives.items()], axis=0)
 
 
 def seen_on(equations: Equations, chunk: Chunk) -> np.ndarray:
