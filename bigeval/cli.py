@@ -88,6 +88,7 @@ def demo(out: Path) -> None:
 @click.option("--missing", type=float, help="Share of values missing in traits after the first. [default: 0]")
 @click.option("--maternal", is_flag=True, help="Give the first trait a maternal effect.")
 @click.option("--groups", is_flag=True, help="Leave some parents unknown, and fit parent groups.")
+@click.option("--industry", is_flag=True, help="Give the herds practices: linked, fading, lapsed, closed, isolated.")
 @click.option("--genotyped", type=int, metavar="N", help="Genotype the youngest N animals.")
 @click.option("--markers", type=int, metavar="M", help="Markers of --genotyped or --plants. [default: 5000]")
 @click.option("--test-days", type=int, metavar="N", help="Test-day records an animal, for a random regression.")

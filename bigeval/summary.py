@@ -84,10 +84,22 @@ class ReliabilitySummary(TypedDict, total=False):
     iterations: int
 
 
+class CovarianceRatio(TypedDict):
+    reduced: str
+    full: str
+    ratio: float | None
+
+
 class ConnectednessRow(TypedDict, total=False):
     term: str
     trait: str
     groups: int
+    years: list[int] | None
+    connected: int
+    weak: int
+    unconnected: int
+    at_risk: int | None
+    not_recorded: int
     clusters: int
     poorly_connected: int
     undecided: int
@@ -95,15 +107,25 @@ class ConnectednessRow(TypedDict, total=False):
     correction_trace: float | None
     agreement: dict[str, int | Measures | dict[str, Measures]] | None
     change: dict[str, int] | None
+    gained: list[str]
+    lost: list[str]
     covariance_ratio: float | None
     r2_marginal: float
     r2_beta: float | None
+    model: str  # in `models`
+    models: list["ConnectednessRow"]
+    covariance_ratios: list[CovarianceRatio]
 
 
 class ConnectednessSummary(TypedDict):
     group: str
     method: str
     samples: int | None
+    by: str | None
+    recent: int | None
+    max_bias_share: float
+    max_se: float
+    pairwise: bool
     threshold: float
     reference: list[str]
     all_pairs: bool

@@ -18,7 +18,7 @@ def no_report(monkeypatch):
 class DenseConnectedness:
     """The matrices over the groups of one genetic term and trait. Sire effects are on the scale of breeding values."""
 
-    def __init__(self, scenario, columns, trait, kind="animal", twin=None):
+    def __init__(self, scenario, columns, trait, kind="animal", twin=None, window=lambda row: True):
         self.twin = twin = twin or Twin(scenario)
         self.scenario, self.trait, self.kind = scenario, trait, kind
         self.G, self.R = twin.G(scenario.variances), twin.R(scenario.variances)
@@ -37,11 +37,13 @@ class DenseConnectedness:
             matrix * np.array([key[0] in (kind, f"groups({kind})") and key[3] == trait for key in keys])
             for matrix, keys in ((twin.Z, twin.random_keys), (twin.direct_to_groups, twin.fixed_keys))
         )
-        self.groups = sorted(set(self.levels[self.of_trait & (effect.any(axis=1) | direct.any(axis=1))]) - {""})
-        members = np.array([self.of_trait & (self.levels == group) for group in self.groups])
+        self.inside = self.of_trait & [window(scenario.records[at]) for at, _ in twin.observations]
+        self.groups = sorted(set(self.levels[self.inside & (effect.any(axis=1) | direct.any(axis=1))]) - {""})
+        self.members = members = np.array([self.inside & (self.levels == group) for group in self.groups])
         self.records = members.sum(axis=1)
         M = members @ effect / self.records[:, None] * (2 if kind == "sire" else 1)
         whole = np.hstack([(M @ twin.group_shares + members @ direct / self.records[:, None])[:, self.kept], M])
+        self.whole = whole
         # The random parent groups count as known if their equations are taken out of C.
         rest = [True] * len(self.keys) + [not key[0].startswith("groups(") for key in twin.random_keys]
         self.within = (
@@ -50,8 +52,19 @@ class DenseConnectedness:
         self.pev_mean, self.drift = whole @ self.inverse @ whole.T, M @ self.G @ M.T
 
         self.is_fixed = (self._term, self.groups[0], 0, trait) in self.keys
+        if not self.is_fixed and (finer := self._finer_class()):
+            self._term, self.is_fixed = finer, True
         if self.is_fixed:
             self._holmes()
+
+    def _finer_class(self):
+        """Return the class that carries the mean, if each of its levels lies in one group."""
+        for term in self.scenario.traits[self.trait]:
+            own = [(key[0], key[3]) == (term.text, self.trait) for key in self.twin.fixed_keys]
+            is_carrier = term.kind == "fixed" and not term.basis and self.kept[own].all()
+            if is_carrier and all(len(set(self.levels[rows != 0])) == 1 for rows in self.twin.X[:, own].T):
+                return term.text
+        return None
 
     def _holmes(self):
         """X1 holds the group's effects on every trait, and the parent groups belong to the animal effect."""
@@ -62,9 +75,9 @@ class DenseConnectedness:
         K = inverse_d @ X1.T @ np.linalg.solve(self.R, X2)
         V11, V12, V22 = (self.inverse[np.ix_(*at)] for at in ((first, first), (first, second), (second, second)))
         correction = K @ V22 @ K.T + K @ V12.T + V12 @ K.T
-        at = [first.index(self.keys.index((self._term, group, 0, self.trait))) for group in self.groups]
+        rollup = self.members @ X1 / self.records[:, None]
         self.function_1, self.function_2, self.function_3 = (
-            matrix[np.ix_(at, at)] for matrix in (V11, V11 - inverse_d, V11 - inverse_d + correction)
+            rollup @ matrix @ rollup.T for matrix in (V11, V11 - inverse_d, V11 - inverse_d + correction)
         )
 
     def pairs(self):

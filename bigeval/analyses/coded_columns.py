@@ -12,10 +12,13 @@ from bigeval.data.ingest.birth_order import report_birth_order
 from bigeval.data.ingest.sources import Input
 from bigeval.data.store.labels import UNKNOWN, LabelCoder
 from bigeval.data.tables.arrays import from_numpy, string_array, to_mask
-from bigeval.data.tables.dates import BadDate
+from bigeval.data.tables.dates import BadDate, Dates
 from bigeval.data.tables.header import fold
 from bigeval.findings import Findings
 from bigeval.job.factors import ANIMALS, Factor
+from bigeval.job.sections import DateOrder
+
+MOST_YEARS = 500
 
 
 def find_animals(study: Study, names: list[str]) -> tuple[np.ndarray, list[str]]:
@@ -28,9 +31,31 @@ def find_animals(study: Study, names: list[str]) -> tuple[np.ndarray, list[str]]
     return np.concatenate(flags), [name for name in dict.fromkeys(names) if name not in found]
 
 
+def name_animals(study: Study, animals: np.ndarray) -> list[str]:
+    names, first = np.empty(len(animals), object), 0
+    for labels in study.problem.dataset.label_batches(ANIMALS):
+        inside = (first <= animals) & (animals < first + len(labels))
+        names[inside] = labels.take(from_numpy(animals[inside] - first)).to_pylist()
+        first += len(labels)
+    return names.tolist()
+
+
 def record_column(study: Study, column: str) -> tuple[Factor, list[str]]:
     factor = study.design.model.factor((column,))
     return factor, study.problem.dataset.labels(factor.level_set).to_pylist()
+
+
+def years_of_labels(
+    study: Study, key: str, column: str, labels: list[str], order: DateOrder | None, found: Findings
+) -> np.ndarray:
+    with reading_dates(study, column, key):
+        dates = Dates(labels, order)
+        years = dates.years()
+    if not 0 < len(np.unique(years)) <= MOST_YEARS:
+        problem = f"the column '{column}' holds {len(np.unique(years)):,} years. Name one with 1 to {MOST_YEARS}."
+        raise study.fault(key, problem)
+    found.extend(dates.notes(column))
+    return years
 
 
 def pedigree_column(study: Study, column: str, key: str) -> tuple[np.ndarray, list[str]]:

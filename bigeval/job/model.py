@@ -56,6 +56,7 @@ class Model:
     references: dict[frozenset[str], str]  # columns of a fixed term -> the level set to zero
     reference_group: str | None
     connected: tuple[str, ...]  # the connectedness group, which carries the mean wherever it is a fixed class
+    dated_by: tuple[str, ...]  # the column that gives its records their year
     other_classes: tuple[tuple[str, ...], ...]  # imported for the analyses
     related: tuple[str, ...]  # the matrices whose levels follow a relationship that the user gives
     group_factors: dict[Term, Factor]  # for the genetic terms whose unknown animals may be in a parent group
@@ -150,6 +151,7 @@ def build_model(job: Job) -> Model:
         references,
         reference_group,
         classes.get(("connectedness", "group", group or ""), ()),
+        next((columns for key, columns in classes.items() if key[:2] == ("connectedness", "by")), ()),
         tuple(classes.values()),
         tuple(settings.relationships),
         _group_factors(settings.pedigree, terms),

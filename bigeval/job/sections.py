@@ -94,17 +94,29 @@ class Connectedness(Analysis):
     group: str
     terms: Texts = []
     traits: Texts = []
+    by: str | None = None
+    recent: Annotated[int, Field(ge=1)] | None = None
+    date_order: DateOrder | None = None
+    max_bias_share: Annotated[float, Field(gt=0, le=0.9)] = 0.5
+    max_se: Positive = 0.6
+    pages: bool = False
+    compare: Texts = []
     threshold: Annotated[float, Field(ge=0.001, lt=1)] = 0.05
     reference: Texts = []
     links: Annotated[Any, AfterValidator(_count_or_all)] = None
     earlier: str | None = None
-    method: Literal["auto", "exact", "monte-carlo"] = "auto"
+    method: Literal["auto", "exact", "probing", "monte-carlo"] = "auto"
     samples: Annotated[int, Field(ge=10)] = 400
     seed: Annotated[int, Field(ge=0)] = 1
     confirm: Annotated[int, Field(ge=0)] = 1000
 
     def class_columns(self) -> dict[str, list[str]]:
-        return {"group": [self.group]}
+        return {"group": [self.group], "by": [f"`{self.by}`"] if self.by else []}
+
+    @property
+    def is_pairwise(self) -> bool:
+        """A job that writes `threshold` is judged by the flock correlations of pairs."""
+        return "threshold" in self.model_fields_set
 
 
 class Genomic(Section):

@@ -240,8 +240,8 @@ def build_design(
     ]
     raw = [Covariate(column, "cov", 1, 0.0, 1.0) for column in model.residual_covariates]
     residual_covariates = [covariates.setdefault(covariate, len(covariates)) for covariate in raw]
-    if model.connected:
-        slots.setdefault(model.factor(model.connected), len(slots))
+    for columns in filter(None, (model.connected, model.dated_by)):
+        slots.setdefault(model.factor(columns), len(slots))
     layout = list(slots), list(covariates), fixed, blocks, fixed_size, size
     classes = _residual_classes(dataset, model, statistics)
     row_of = {label: row for row, label in enumerate(group_labels)}

@@ -3,6 +3,7 @@
 import logging
 
 from bigeval.analyses.study import Study
+from bigeval.report.group_pages import PAGES
 from bigeval.report.write import write_report
 from bigeval.results import tables
 from bigeval.results.folder import ResultsFolder
@@ -25,7 +26,9 @@ def publish(study: Study, result: Result, folder: ResultsFolder, table_format: s
                 tables.write_table(staging / name, schema, ahead(batches, study.runner.resources.threads))
             for name, write in result.files.items():
                 write(staging / name)
-        summary = build_summary(problem, result, study.found, stages, [*contents, *result.files, "report.html"])
+        asked = study.job.settings.connectedness
+        reports = ["report.html", *[PAGES] * bool(asked and asked.pages)]
+        summary = build_summary(problem, result, study.found, stages, [*contents, *result.files, *reports])
         summary["job"] = study.job.origin.path.name if study.job.origin.path else None
         with stages.measure("write"):
             write_report(staging, summary)

@@ -161,6 +161,39 @@ def scatter(
     return Figure(title, _svg(title, parts), caption, legend)
 
 
+def disc(
+    title: str,
+    clouds: Sequence[Line],
+    names: Sequence[tuple[str, float, float]],
+    links: np.ndarray,
+    rings: dict[float, str],
+    caption: str,
+) -> Figure:
+    """Draw points in the unit disc. `links` are as in `scatter`, and `rings` are named by their radius."""
+
+    def across(values: Numbers) -> np.ndarray:
+        return 370 + 250 * np.array(values, float)
+
+    def up(values: Numbers) -> np.ndarray:
+        return 280 - 250 * np.array(values, float)
+
+    parts = []
+    for radius, name in rings.items():
+        parts.append(Markup('<circle class="mark" cx="370" cy="280" r="{:.1f}"/>').format(250 * radius))
+        parts.append(_text(370, 276 - 250 * radius, name))
+    paths = "".join(_path(across(link[:, 0]), up(link[:, 1])) for link in links)
+    parts.append(Markup('<path class="link" d="{}"/>').format(paths))
+    dots = Markup().join(_dots(across(cloud.x), up(cloud.y), cloud.colour or GREEN) for cloud in clouds)
+    is_crowded = sum(len(cloud.x) for cloud in clouds) > _MOST_POINTS
+    parts.append(Markup('<g class="{}">{}</g>').format("fine" * is_crowded, dots))
+    for name, x, y in names:
+        parts.append(
+            _text(370 + 250 * x + math.copysign(6, x), 284 - 250 * y, label(name, 15), "end" if x < 0 else "start")
+        )
+    legend = [(cloud.colour or GREEN, cloud.name) for cloud in clouds if len(cloud.x)]
+    return Figure(title, _svg(title, parts, 740, 560), caption, legend, wide=True)
+
+
 def _dots(xs: np.ndarray, ys: np.ndarray, colour: str) -> Markup:
     dots = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in zip(xs, ys, strict=True) if math.isfinite(x + y))
     return Markup('<path class="dots" stroke="{}" d="{}"/>').format(colour, dots)

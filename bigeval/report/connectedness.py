@@ -1,116 +1,130 @@
-"""A clustered heat map of the links between groups, and the groups that are poorly connected."""
+"""Which groups are connected, a map of them, and their links over the years."""
 
 import numpy as np
-import pyarrow as pa
-import scipy.sparse
 
-from bigeval.data.store.labels import LabelCoder
-from bigeval.data.tables.arrays import from_numpy, to_floats, to_mask
-from bigeval.errors import counted
+from bigeval.data.tables.arrays import to_floats
+from bigeval.errors import counted, some_of
 from bigeval.report import charts
-from bigeval.report.page import NO_VALUE, Figure, Section, Table, effect_name, first_of, label, number
+from bigeval.report.group_status import COLOURS, REMEDIES, Row, Subject, mark, partners, read_groups, state, worst_share
+from bigeval.report.link_maps import heat_map, status_map
+from bigeval.report.page import NO_VALUE, Figure, Mark, Section, Table, effect_name, first_of, label, number
 from bigeval.report.run import Run
-from bigeval.results.reader import FLAG, NUMBER, TEXT
-from bigeval.summary import ConnectednessRow
+from bigeval.results.reader import NUMBER, TEXT
+from bigeval.summary import ConnectednessRow, ConnectednessSummary
 
-_MOST_MAPS, _MOST_CELLS, _MOST_NAMES, _MOST_LISTED, _FEW = 4, 300, 36, 25, 8
-_GROUPS = {"group": TEXT, "records": NUMBER, "cluster": NUMBER, "poorly_connected": FLAG, "mean_r": NUMBER}
-_GROUPS |= {"partner_1": TEXT, "partner_1_r": NUMBER, "partner_2": TEXT, "partner_3": TEXT}
-_PAIRS = {"group_a": TEXT, "group_b": TEXT, "r_within": NUMBER, "linked": FLAG}
+_MOST_MAPS, _MOST_COLUMNS, _MOST_GROUPS, _MOST_LISTED, _MOST_NAMED = 4, 8, 60, 15, 40
+
+
+def connectedness_answer(summary: ConnectednessSummary) -> str:
+    counts = [
+        f"{each['connected']:,} of {each['groups']:,} for {effect_name(each['term'], each['trait'])}"
+        for each in summary["results"]
+    ]
+    return f"Connected groups of {label(summary['group'])}: {some_of(counts, most=_MOST_COLUMNS)}."
 
 
 def connectedness_section(run: Run) -> Section | None:
     if not (summary := run.summary.get("connectedness")):
         return None
     lead = (
-        f"Animals in different groups of {label(summary['group'])} can be compared fairly only where relatives link "
-        f"the groups. r is the correlation of two groups' prediction errors, less what they share through "
-        f"random parent groups. From {summary['threshold']:g} on they count as linked, and a group outside the "
-        "main cluster is poorly connected."
+        f"{connectedness_answer(summary)} A group's bias share is the part of a true genetic difference from the "
+        f"others that the evaluation would miss. A connected group has at most {summary['max_bias_share']:g}, a "
+        f"standard error of at most {summary['max_se']:g} genetic standard deviations, and parents in use that link it "
+        "to the main set."
     )
-    results = summary["results"]
-    rows = [
-        [label(each["trait"]), each["term"]]
-        + [f"{each[key]:,}" for key in ("groups", "clusters", "poorly_connected", "undecided")]
-        for each in results
-    ]
-    header = ["Trait", "Effect", "Groups", "Clusters", "Poorly connected", "Undecided"]
-    caption = first_of(_MOST_MAPS, len(results), "maps", run.file("connectedness"))
-    section = Section("Connectedness", lead, [Table("Overview", header, rows, 2, caption, wide=True)])
+    results, groups = summary["results"], read_groups(run)
+    section = Section("Connectedness", lead, [_overview(run, results), _by_trait(run, groups)])
+    if changes := _changes(results):
+        section.blocks.append(changes)
     for result in results[:_MOST_MAPS]:
-        batches = run.batches("connectedness_groups", _GROUPS, term=result["term"], trait=result["trait"])
-        groups = pa.Table.from_batches(list(batches)).combine_chunks().to_batches()[0]
+        rows = groups[result["term"], result["trait"]]
+        blocks = status_map(rows, summary), _links_by_year(run, result, rows), heat_map(run, result, rows)
         section.blocks.append(effect_name(result["term"], result["trait"]))
-        section.blocks.extend([_heat_map(run, result, groups), _weakest(run, groups)])
+        section.blocks.extend(filter(None, (*blocks, _not_safe(run, rows))))
     return section
 
 
-def _heat_map(run: Run, result: ConnectednessRow, groups: pa.RecordBatch) -> Figure:
-    count, sampled = groups.num_rows, run.summary["connectedness"]["method"] != "exact"
-    coder, side = LabelCoder.of([groups["group"]], count), min(count, _MOST_CELLS)
-    codes = coder.encode(groups["group"])
-    # Too many groups for a cell each are put in order first, and then share cells.
-    order = np.arange(count) if count == side else _neighbours_together(groups, coder, codes)
-    cell = np.zeros(count, np.int64)
-    cell[codes[order]] = np.arange(count) * side // count
-    links = np.full((side, side), np.nan)
-    for pairs in run.batches("connectedness", _PAIRS, term=result["term"], trait=result["trait"]):
-        one, other = (cell[coder.encode(pairs[name], insert=False)] for name in ("group_a", "group_b"))
-        r = to_floats(pairs["r_within"])
-        np.fmax.at(links, (one, other), np.where(to_mask(pairs["linked"]), r, np.nan) if sampled else r)
-    links = np.fmax(links, links.T)
-    caption = "Groups are ordered by cluster, and linked groups lie together. Darker is a stronger link."
-    if count == side:
-        order = _clustered(links, to_floats(groups["cluster"]))
-        links = links[np.ix_(order, order)]
-        np.fill_diagonal(links, np.nanmax(links, initial=0.0) or 1.0)
-    else:
-        caption += f" A cell shows the strongest link among about {count / side:,.0f} groups a side."
-    if sampled or not run.summary["connectedness"]["all_pairs"]:
-        caption += " White pairs are weaker links, or unconfirmed."
-    named = np.arange(0, count, -(-count // _MOST_NAMES))
-    names = zip(
-        (named * side // count).tolist(), groups["group"].take(from_numpy(order[named])).to_pylist(), strict=True
-    )
-    return charts.heat_map("Links between groups", links, list(names), "Correlation r", caption)
-
-
-def _clustered(links: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    from scipy.cluster import hierarchy  # slow to import
-
-    if len(links) < 3:
-        return np.arange(len(links))
-    distances = 1 - np.clip(np.nan_to_num(links[np.triu_indices(len(links), 1)]), -1, 1)
-    order = hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=True))
-    return order[np.argsort(clusters[order], kind="stable")]
-
-
-def _neighbours_together(groups: pa.RecordBatch, coder: LabelCoder, codes: np.ndarray) -> np.ndarray:
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    count = groups.num_rows
-    partners = np.concatenate([coder.encode(groups[f"partner_{rank}"], insert=False) for rank in (1, 2, 3)])
-    known = partners >= 0
-    graph = scipy.sparse.csr_matrix((np.ones(known.sum()), (np.tile(codes, 3)[known], partners[known])), (count, count))
-    order = reverse_cuthill_mckee(graph).astype(np.int64)
-    return order[np.argsort(to_floats(groups["cluster"])[order], kind="stable")]
-
-
-def _weakest(run: Run, groups: pa.RecordBatch) -> Table:
-    poor = to_mask(groups["poorly_connected"])
-    order = np.lexsort((to_floats(groups["mean_r"]), ~poor))[: min(poor.sum(), _MOST_LISTED) or _FEW]
+def _overview(run: Run, results: list[ConnectednessRow]) -> Table:
     rows = [
+        [effect_name(each["term"], each["trait"]), "{} to {}".format(*each["years"]) if each["years"] else "all"]
+        + [
+            NO_VALUE if count is None else f"{count:,}"
+            for count in (each["connected"], each["at_risk"], each["weak"], each["unconnected"], each["not_recorded"])
+        ]
+        for each in results
+    ]
+    header = ["Trait", "Years", "Connected", "Of those, at risk", "Weak", "Unconnected", "Not recorded"]
+    return Table("Groups by status", header, rows, 2, first_of(_MOST_MAPS, len(results), "maps", _file(run)), wide=True)
+
+
+def _by_trait(run: Run, groups: dict[Subject, list[Row]]) -> Table:
+    subjects, ranks = list(groups)[:_MOST_COLUMNS], list(COLOURS)
+    rows: dict[str, dict[Subject, Row]] = {}
+    for subject in subjects:
+        for row in groups[subject]:
+            rows.setdefault(row["group"], {})[subject] = row
+    names = sorted(rows)
+    if len(names) > _MOST_GROUPS:
+        names.sort(key=lambda name: min((ranks.index(state(row)), -row["records"]) for row in rows[name].values()))
+    cells: list[list[str | Mark]] = [
+        [label(name), *(mark(rows[name].get(subject)) for subject in subjects)] for name in names[:_MOST_GROUPS]
+    ]
+    caption = "The least connected come first." * (len(names) > _MOST_GROUPS)
+    caption += first_of(_MOST_GROUPS, len(names), "groups", _file(run))
+    caption += first_of(_MOST_COLUMNS, len(groups), "traits", _file(run))
+    header = ["Group", *(effect_name(*subject) for subject in subjects)]
+    return Table("Each group's status", header, cells, len(header), caption, wide=True)
+
+
+def _changes(results: list[ConnectednessRow]) -> Table | None:
+    rows = [
+        [effect_name(each["term"], each["trait"])]
+        + [some_of(list(map(label, names)), most=_MOST_NAMED) or NO_VALUE for names in (each["gained"], each["lost"])]
+        for each in results
+        if "gained" in each
+    ]
+    header = ["Trait", "Became connected", "Lost that status"]
+    return Table("Since the earlier run", header, rows, 3, wide=True) if rows else None
+
+
+def _links_by_year(run: Run, result: ConnectednessRow, rows: list[Row]) -> Figure | None:
+    states = {row["group"]: state(row) for row in rows}
+    sums: dict[str, dict[float, np.ndarray]] = {name: {} for name in COLOURS}
+    columns = {"group": TEXT, "year": NUMBER, "animals": NUMBER, "link_share": NUMBER}
+    for batch in run.batches("connectedness_years", columns, term=result["term"], trait=result["trait"]):
+        own = np.array([states[name] for name in batch["group"].to_pylist()])
+        years, animals, shares = (to_floats(batch[name]) for name in ("year", "animals", "link_share"))
+        for name, year in {*zip(own.tolist(), years.tolist(), strict=True)}:
+            at = (own == name) & (years == year)
+            sums[name][year] = sums[name].get(year, 0.0) + np.array([animals[at] @ shares[at], animals[at].sum()])
+    lines = [
+        charts.Line(name, sorted(own), [own[year][0] / own[year][1] for year in sorted(own)], colour=COLOURS[name])
+        for name, own in sums.items()
+        if own
+    ]
+    caption = "Animals with a parent that is also known from another group, by the status that their group has now."
+    return charts.line_chart("Links over the years", lines, ("Year", "Link share"), caption) if lines else None
+
+
+def _not_safe(run: Run, rows: list[Row]) -> Table | None:
+    unsafe = sorted((row for row in rows if row["advice"]), key=lambda row: (-worst_share(row), -row["records"]))
+    cells: list[list[str | Mark]] = [
         [
             label(row["group"]),
-            label(row["partner_1"] or NO_VALUE),
-            *(number(row[key], 0.1) for key in ("partner_1_r", "mean_r")),
-            *(number(row[key], 100) for key in ("records", "cluster")),
+            mark(row),
+            REMEDIES[row["advice"]],
+            next((label(name) for name, _ in partners(row)), NO_VALUE),
+            *(number(row[key], 1) for key in ("bias_share", "set_bias_share", "se_reference", "link_share")),
+            f"{row['records']:,}",
         ]
-        for row in groups.take(from_numpy(order)).to_pylist()
+        for row in unsafe[:_MOST_LISTED]
     ]
-    header = ["Group", "Closest group", "r with it", "Mean r", "Records", "Cluster"]
-    if not poor.any():
-        return Table("The least connected groups", header, rows, 2, "No group was found to be poorly connected.", True)
-    caption = "Sires from the main cluster would connect them."
-    caption += first_of(_MOST_LISTED, int(poor.sum()), "groups", run.file("connectedness_groups"))
-    return Table(counted(int(poor.sum()), "poorly connected group"), header, rows, 2, caption, wide=True)
+    header = ["Group", "Status", "Advice", "Closest group", "Bias share", "Of its set", "SE", "Link share", "Records"]
+    caption = f"{run.file('link_sires')} names sires for each." + first_of(
+        _MOST_LISTED, len(unsafe), "groups", _file(run)
+    )
+    return Table(f"{counted(len(unsafe), 'group')} not safe", header, cells, 4, caption, wide=True) if unsafe else None
+
+
+def _file(run: Run) -> str:
+    return run.file("connectedness_groups")

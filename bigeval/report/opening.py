@@ -1,6 +1,7 @@
 """The first screen: did it converge, what was repaired or left out, and what to look at."""
 
 from bigeval.errors import counted, some_of
+from bigeval.report.connectedness import connectedness_answer
 from bigeval.report.page import duration, label
 from bigeval.report.run import Run
 from bigeval.runtime.memory import size_text
@@ -27,7 +28,9 @@ def build_opening(run: Run) -> dict[str, object]:
     }
     warnings = [each for each in summary["findings"] if each["level"] == "warning"]
     return {
-        "traits": some_of([label(trait, 30) for trait in run.traits], most=6),
+        "kicker": "Genetic evaluation",
+        "answers": [connectedness_answer(summary["connectedness"])] if "connectedness" in summary else [],
+        "title": some_of([label(trait, 30) for trait in run.traits], most=6),
         "detail": _detail(summary),
         "tiles": tiles,
         "warnings": first_messages(

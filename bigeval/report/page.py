@@ -19,10 +19,18 @@ class Bar:
 
 
 @dataclass(frozen=True)
+class Mark:
+    """A cell with a dot before its text."""
+
+    text: str
+    colour: str
+
+
+@dataclass(frozen=True)
 class Table:
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[str | Bar]]
+    rows: Sequence[Sequence[str | Bar | Mark]]
     labels: int = 1  # the leading columns that hold text, not numbers
     caption: str = ""
     wide: bool = False

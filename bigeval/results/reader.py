@@ -29,8 +29,8 @@ def read_batches(path: Path, columns: Mapping[str, pa.DataType], *, may_lack: bo
         yield pa.record_batch(arrays, names=list(columns))
 
 
-def read_table(path: Path, columns: Mapping[str, pa.DataType]) -> pa.Table:
-    return pa.Table.from_batches(read_batches(path, columns), pa.schema(columns))
+def read_table(path: Path, columns: Mapping[str, pa.DataType], *, may_lack: bool = False) -> pa.Table:
+    return pa.Table.from_batches(read_batches(path, columns, may_lack=may_lack), pa.schema(columns))
 
 
 def _from_parquet(path: Path, columns: Mapping[str, pa.DataType]) -> Iterator[pa.RecordBatch]:

@@ -11,6 +11,7 @@ from bigeval.simulate.chance import correlated, stream
 from bigeval.simulate.inheritance import Inheritance
 from bigeval.simulate.mating import choose_parents, draw_in_herd, draw_shared_sires
 from bigeval.simulate.population import Population
+from bigeval.simulate.practices import partners, practices, uses_shared_sires
 
 FIRST_HERD_MARK = 100_001
 _LAST_YEAR = 2025
@@ -74,6 +75,7 @@ class _Scheme:
         self._inbreeding = np.empty(0)
 
         herds = population.herd_count
+        self._practices = practices(np.arange(herds), herds if population.industry else 0)
         weights = stream(population.seed, "herd sizes").lognormal(sigma=0.5, size=herds)
         self._herd_bounds = np.append(0, np.cumsum(weights) / weights.sum())
         most_born = population.years * (int(self._herd_sizes(0).max()) + 3)
@@ -83,7 +85,7 @@ class _Scheme:
         population, architecture = self._population, self._architecture
         rng = stream(population.seed, "breeding", number)
         tag, herd, male = self._newborn(number, rng)
-        sires, dams, by_shared_sire = self._mate(herd, rng)
+        sires, dams, by_shared_sire = self._mate(number, herd, rng)
         if population.groups and number > 0:
             _replace_by_strangers(sires, dams, architecture.maternal, rng)
 
@@ -102,7 +104,8 @@ class _Scheme:
         cohort = Cohort(year, tag, sire, dam, herd, male, genetic, environment, performance)
         if number < population.years - 1:
             merit = performance[:, 0] if selected else rng.standard_normal(len(tag))
-            chosen = choose_parents(merit, herd, male, by_shared_sire, population.sire_sharing)
+            may_share = self._practices[herd] == "linked"
+            chosen = choose_parents(merit, herd, male, by_shared_sire, may_share, population.sire_sharing)
             self._register(cohort, chosen, np.stack([sires["entry"], dams["entry"]]), rng)
         return cohort
 
@@ -121,7 +124,9 @@ class _Scheme:
         male[starts], male[starts + 1] = False, True  # so that no herd runs out of parents
         return tag, herd, male
 
-    def _mate(self, herd: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _mate(
+        self, number: int, herd: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each newborn's sire and dam, and whether the sire is shared. A dam has one mate a year."""
         if not self._dams:
             unknown = np.zeros(len(herd), self._parent)
@@ -129,7 +134,11 @@ class _Scheme:
             return unknown, unknown, np.zeros(len(herd), bool)
         dams, herd_sires, shared_sires = map(self._of_age, (self._dams, self._herd_sires, self._shared_sires))
         shared = rng.random(len(dams)) < self._population.sire_sharing
-        mates = draw_in_herd(rng, dams["herd"], herd_sires["herd"])
+        practice, source = self._practices[dams["herd"]], dams["herd"].copy()
+        swapped = shared & (practice == "isolated")
+        source[swapped] = partners(source[swapped])
+        shared &= uses_shared_sires(practice, number, self._population.years)
+        mates = draw_in_herd(rng, source, herd_sires["herd"])
         mates[shared] = len(herd_sires) + draw_shared_sires(rng, int(shared.sum()), len(shared_sires))
         mothers = draw_in_herd(rng, herd, dams["herd"])
         return np.concatenate([herd_sires, shared_sires])[mates[mothers]], dams[mothers], shared[mothers]

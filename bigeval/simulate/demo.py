@@ -14,7 +14,7 @@ from bigeval.simulate.population import Population
 
 _LAMBS = "lambs.csv"
 # A year of founders without records, then ten years of 300 lambs.
-_SHEEP = Population(animals=3300, years=11, herds=12)
+_SHEEP = Population(animals=3300, years=11, herds=12, industry=True)
 _WEIGHTS = Architecture(
     traits=["wwt", "ywt"],
     genetic=np.array([[4.0, 3.0, -0.5], [3.0, 9.0, 0.0], [-0.5, 0.0, 1.5]]),
@@ -71,6 +71,9 @@ residual = {_WEIGHTS.environment.tolist()}
 [connectedness]
 # Say how well relatives link the flocks, so that their lambs can be compared.
 group = "flock"
+# Judge the lambs of the last three years.
+by = "year"
+recent = 3
 
 [trends]
 # A year or date in the records, and one in the pedigree.

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from bigeval.simulate import genome, lactation, tables
+from bigeval.simulate import genome, lactation, practices, tables
 from bigeval.simulate.breeding import Architecture, Cohort, breed
 from bigeval.simulate.chance import correlated, stream
 from bigeval.simulate.folder import staged
@@ -37,6 +37,7 @@ def write_population(population: Population, folder: Path) -> Path:
         records_of = functools.partial(_records, population, architecture)
         job = _job(population, *_model(population, architecture))
     names = [tables.PEDIGREE] * (not population.plants) + genome.FILES * population.has_markers
+    names += [practices.FILE] * population.industry
     with staged(folder, [*names, _RECORDS, tables.TRUE_VALUES, tables.JOB]) as scratch:
         if population.plants:
             write_lines(population, architecture, scratch / _RECORDS)
@@ -45,6 +46,9 @@ def write_population(population: Population, folder: Path) -> Path:
             tables.write_tables(breed(population, architecture, genes), architecture, records_of, scratch / _RECORDS)
             if genes:
                 genes.write_markers(scratch, tables.animal_ids)
+        if population.industry:
+            herds = tables.herd_names("H", np.arange(population.herd_count)).to_pylist()
+            practices.write_practices(scratch / practices.FILE, herds)
         (scratch / tables.JOB).write_text(job, encoding="utf-8")
     return folder / tables.JOB
 
@@ -140,6 +144,8 @@ def _job(population: Population, models: dict[str, str], variances: dict[str, np
     ]
     if population.groups:
         lines += ["", "[pedigree]", 'group_by = ["birth_year"]']
+    if population.industry:
+        lines += ["", "[connectedness]", 'group = "herd"', *['by = "year"', "recent = 3"] * (not population.test_days)]
     if population.plants:
         lines += ["", "[genomic]", 'scale = "standardized"']
     return "\n".join(lines) + "\n"

@@ -11,7 +11,12 @@ _SON_ADVANTAGE = 1.0
 
 
 def choose_parents(
-    merit: np.ndarray, herd: np.ndarray, male: np.ndarray, by_shared_sire: np.ndarray, sire_sharing: float
+    merit: np.ndarray,
+    herd: np.ndarray,
+    male: np.ndarray,
+    by_shared_sire: np.ndarray,
+    may_share: np.ndarray,
+    sire_sharing: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rows of a cohort's dams, herd sires and shared sires."""
     males, females = np.flatnonzero(male), np.flatnonzero(~male)
@@ -23,7 +28,8 @@ def choose_parents(
     index = merit[males] - herd_means[herd[males]]
     index += _SON_ADVANTAGE * index.std() * by_shared_sire[males]
     wanted = max(_FEWEST_SHARED_SIRES, round(len(herd) * sire_sharing / _PROGENY_PER_SHARED_SIRE))
-    return dams, herd_sires, np.sort(males[np.argsort(-index, kind="stable")[:wanted]])
+    best = males[np.argsort(-index, kind="stable")]
+    return dams, herd_sires, np.sort(best[may_share[best]][:wanted])
 
 
 def draw_in_herd(rng: np.random.Generator, herd: np.ndarray, candidates_herd: np.ndarray) -> np.ndarray:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from bigeval.errors import InputError, counted
+from bigeval.simulate.practices import PRACTICES
 
 _HERD_YEAR_SIZE = 50
 _MOST_ANIMALS = 2**31 - 2
 _MARKERS = 5000
-_OF_HERDS = ("years", "herds", "sire_sharing", "selection", "overlapping", "groups")
+_OF_HERDS = ("years", "herds", "sire_sharing", "selection", "overlapping", "groups", "industry")
 _NOT_WITH = {
     "plants": (*_OF_HERDS, "records", "maternal", "genotyped", "test_days"),
     "test_days": ("traits", "records", "maternal"),
@@ -36,6 +37,7 @@ class Population:
     markers: int | None = None
     test_days: int = 0
     plants: bool = False
+    industry: bool = False
 
     def __post_init__(self) -> None:
         for field, least in {
@@ -55,7 +57,7 @@ class Population:
                 self._require(field, whole and value >= least, f"Give a whole number, {least} or more.")
         for field in ("heritability", "sire_sharing", "missing"):
             self._require(field, isinstance(getattr(self, field), Real), "Give a number.")
-        for field in ("selection", "overlapping", "maternal", "groups", "plants"):
+        for field in ("selection", "overlapping", "maternal", "groups", "plants", "industry"):
             self._require(field, isinstance(getattr(self, field), bool), "Give true or false.")
         self._require("animals", self.animals <= _MOST_ANIMALS, f"Give at most {_MOST_ANIMALS:,}.")
         self._require("heritability", 0 < self.heritability < 1, "Give a number above 0 and below 1.")
@@ -82,6 +84,10 @@ class Population:
         for field in ("maternal", "groups"):
             if getattr(self, field):
                 self._require("years", self.years > 1, f"--{field} needs parents, so give 2 or more.")
+        enough = self.herd_count >= len(PRACTICES)
+        self._require(
+            "industry", enough or not self.industry, f"It needs {len(PRACTICES)} herds or more: raise --herds."
+        )
         least = 2 * self.years * self.herd_count
         self._require(
             "animals",

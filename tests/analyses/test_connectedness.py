@@ -16,6 +16,7 @@ from tests.relationship.test_single_step import as_table
 from tests.scenarios import AGE, ANIMAL, GROUP, MATERNAL, PERMANENT, SEX, Term, make_scenario, random_scenario
 from tests.twin import Twin
 from tests.twin_connectedness import DenseConnectedness, correlations, differences, no_report  # noqa: F401
+from tests.twin_verdict import DenseVerdict, of_contrasts
 
 BY_GROUP = {"group": "herd:year"}
 HOLMES = ("ved", "cr", "ved_2", "cr_2", "ved_3", "cr_3")
@@ -37,7 +38,8 @@ def close(expected):
     return pytest.approx(expected, abs=1e-8, rel=1e-8)
 
 
-def assert_matches_dense(scenario, results, group=("herd", "year")):
+def assert_matches_dense(scenario, results, group=("herd", "year"), window=lambda row: True, K=None):
+    """With `K`, the job has no pedigree."""
     twin = Twin(scenario)
     _, undetermined = twin.solve()
     assert results.converged
@@ -46,7 +48,7 @@ def assert_matches_dense(scenario, results, group=("herd", "year")):
         if any(key[0].startswith("groups(") for key in undetermined):
             assert any("PEVD too is arbitrary" in warning for warning in results.summary["warnings"])
             continue
-        dense = DenseConnectedness(scenario, group, trait, term, twin)
+        dense = DenseConnectedness(scenario, group, trait, term, twin, window)
         open_ended = {key[1] for key in undetermined if (key[0], key[3]) == (":".join(group), trait)}
         expected, pairs = dense.pairs(), rows_of(results, "connectedness", trait, term)
         assert [(row["group_a"], row["group_b"]) for row in pairs] == list(expected)
@@ -62,6 +64,14 @@ def assert_matches_dense(scenario, results, group=("herd", "year")):
         assert column(groups, "mean_r") == close((correlations(dense.pev_mean).sum(axis=1) - 1) / (len(groups) - 1))
         for name, values in zip(("r", "pevd", "cd"), dense.against(dense.groups), strict=True):
             assert column(groups, f"{name}_reference") == close(values)
+        verdict = DenseVerdict(dense, group)
+        shares = (0.5, 0.25 if scenario.options.get("kind") == "sire-mgs" else 0.5)
+        own, missed = verdict.shares(verdict.by_pedigree(shares) if K is None else verdict.by_matrix(K))
+        assert column(groups, "own_share") == close(of_contrasts(own))
+        assert column(groups, "bias_share") == close(of_contrasts(missed))
+        assert not column(groups, "bias_share_se").any() and all(row["status"] for row in groups)
+        if K is None and shares[1] == 0.5 and any(each.kind == "animal" for each in scenario.traits[trait]):
+            assert column(groups, "link_share") == close(verdict.link_shares())
         if not undetermined:
             assert result["r2_beta"] == close(dense.r2_beta())
         if dense.is_fixed and not undetermined:
@@ -102,7 +112,8 @@ def test_a_given_matrix():
     job = scenario.job(connectedness=BY_GROUP, relationships=given, solver={"method": "direct"})
     del job["data"]["pedigree"]
     results = bigeval.run(job)
-    assert_matches_dense(scenario, results)
+    assert_matches_dense(scenario, results, K=twin.A)
+    assert results.table("connectedness_groups")["link_share"].null_count == 9
     assert results.connectedness["common_sires"].null_count == results.connectedness.num_rows
 
 

@@ -1,4 +1,4 @@
-"""How closely the functions of Var(b) follow PEVMean: tables 1 and 2 of Holmes, Dodds and Lee (2017)."""
+"""How closely the functions of Var(b) follow PEVMean: tables 1 to 3 of Holmes, Dodds and Lee (2017)."""
 
 import numpy as np
 
@@ -35,6 +35,8 @@ def agreement(network: Network, own: np.ndarray) -> dict[str, int | Measures | d
     )
     found["cr"] = _correlations(first.correlation, exact.correlation)
     found["ved"] = _correlations(first.difference, exact.difference)
+    corrected = Block(diagonal[FUNCTION_2, a], diagonal[FUNCTION_2, b], between[FUNCTION_2]).difference
+    found["ved_2"] = _regression(corrected, exact.difference)
     return found
 
 
@@ -43,6 +45,13 @@ def _correlations(x: np.ndarray, y: np.ndarray) -> Measures:
     if not all(np.ptp(ranked) for ranked in ranks):
         return {"pearson": None, "spearman": None}
     return {"pearson": float(np.corrcoef(x, y)[0, 1]), "spearman": float(np.corrcoef(*ranks)[0, 1])}
+
+
+def _regression(y: np.ndarray, x: np.ndarray) -> Measures:
+    if (r := _correlations(x, y)["pearson"]) is None:
+        return dict.fromkeys(("intercept", "slope", "r2"))
+    slope = float(r * y.std() / x.std())
+    return {"intercept": float(y.mean() - slope * x.mean()), "slope": slope, "r2": r**2}
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

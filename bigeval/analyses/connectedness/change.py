@@ -12,10 +12,11 @@ from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.job.sections import Connectedness
 from bigeval.results.reader import COUNT, FLAG, NUMBER, TEXT, read_table
 from bigeval.results.summary_file import read_summary
+from bigeval.summary import ConnectednessRow
 
 GROUP_TABLE = "connectedness_groups"
 _COMPARED = {"records": COUNT, "mean_r": NUMBER, "r_reference": NUMBER, "pevd_reference": NUMBER}
-_READ = {"term": TEXT, "trait": TEXT, "group": TEXT, "poorly_connected": FLAG} | _COMPARED
+_READ = {"term": TEXT, "trait": TEXT, "group": TEXT, "poorly_connected": FLAG, "status": TEXT} | _COMPARED
 
 
 class EarlierRun:
@@ -33,14 +34,17 @@ class EarlierRun:
             "threshold": settings.threshold == then["threshold"],
             "reference": {*settings.reference} == {*then["reference"]},
         }
+        same["threshold"] &= settings.is_pairwise == then.get("pairwise", True)
+        for key in ("by", "recent", "max_bias_share", "max_se"):
+            same[key] = getattr(settings, key) == then.get(key, Connectedness.model_fields[key].default)
         self.differences = [key for key in same if not same[key]]
         try:
-            self._table = read_table(folder / files[0], _READ)
+            self._table = read_table(folder / files[0], _READ, may_lack=True)
         except (OSError, KeyError, pa.ArrowException) as error:
             raise fault(f"cannot read {folder / files[0]}: {error}. Run that job again, or remove this key.") from None
 
-    def compare(self, grouping: Grouping, table: pa.Table) -> tuple[pa.Table, dict[str, int]]:
-        """Return the table with its columns of changes, which are empty for new groups, and counts of the changes."""
+    def compare(self, grouping: Grouping, table: pa.Table) -> tuple[pa.Table, ConnectednessRow]:
+        """Return the table with its columns of changes, which are empty for new groups, and their summary."""
         term, trait = string_array([grouping.term, grouping.trait])
         then = self._table.filter(pc.and_(pc.equal(self._table["term"], term), pc.equal(self._table["trait"], trait)))
         places = pc.index_in(grouping.labels, value_set=then["group"].combine_chunks())
@@ -54,4 +58,8 @@ class EarlierRun:
             "newly_poorly_connected": int(np.count_nonzero(to_mask(pc.and_not(now, was)))),
             "no_longer_poorly_connected": int(np.count_nonzero(to_mask(pc.and_not(was, now)))),
         }
-        return table.append_column("was_poorly_connected", was), counts
+        then_status, (connected,) = matched["status"].combine_chunks(), string_array(["connected"])
+        had, has = (pc.equal(each, connected) for each in (then_status, table["status"].combine_chunks()))
+        gained, lost = (grouping.labels.filter(pc.and_not(*each)).to_pylist() for each in ((has, had), (had, has)))
+        table = table.append_column("was_poorly_connected", was).append_column("was_status", then_status)
+        return table, {"change": counts, "gained": gained, "lost": lost}

@@ -1,20 +1,27 @@
 """Exact columns of the matrices over groups, and draws that have those matrices as covariances."""
 
+import itertools
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from bigeval.analyses.connectedness.grouping import Grouping
+from bigeval.analyses.connectedness.grouping import Grouping, founder_shares, shifted
 from bigeval.analyses.connectedness.means import (
     DRIFT,
     FUNCTION_2,
     FUNCTION_3,
     MATRICES,
+    MISSED,
+    OWN,
     PEV_MEAN,
+    ROWS,
     WITHIN,
     Mean,
     exact_tolerance,
+    sum_records,
 )
 from bigeval.analyses.connectedness.parent_groups import GroupErrors
 from bigeval.inference.checkpoint import Checkpoint
@@ -22,6 +29,7 @@ from bigeval.inference.draws import draw
 from bigeval.inference.linear_functions import unit_rows
 from bigeval.inference.runner import Runner
 from bigeval.inference.solve_many import Reduction, Rows, Solve, solve_many
+from bigeval.kernels import lanes
 from bigeval.kernels.rows import times
 from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
@@ -34,21 +42,38 @@ SAMPLED = 1e-6
 class ExactColumns:
     """One solve a group under the paper's conditions. Else two, or three if the other fixed effects are many."""
 
-    def __init__(self, runner: Runner, problem: Problem, grouping: Grouping, group_errors: GroupErrors) -> None:
-        self._solve_many = partial(solve_many, runner, problem, tolerance=exact_tolerance(problem, len(grouping)))
+    def __init__(
+        self, runner: Runner, problem: Problem, grouping: Grouping, group_errors: GroupErrors, columns: int
+    ) -> None:
+        """About so many `columns` will be solved."""
+        self._solve_many, self._tolerance = (
+            partial(solve_many, runner, problem),
+            exact_tolerance(problem, len(grouping)),
+        )
         self._grouping, self._group_errors = grouping, group_errors
         # Function 2 - function 3 = K'Y + Y'K, of low rank. Y = (inv(C) B + inv(C) K / 2) in the rows of X2.
         self._correction: np.ndarray | None = None  # K and Y, each other equations by groups
-        if grouping.holmes and len(others := grouping.holmes.other_equations) <= min(len(grouping), MOST_OTHERS):
-            into = Rows(np.empty((len(others), 2, len(grouping))))
-            self._correction = self._solve_many(partial(_other_columns, grouping), others, into).rows.swapaxes(0, 1)
+        if grouping.holmes and len(others := grouping.holmes.other_equations) <= min(columns, MOST_OTHERS):
+            into, task = Rows(np.empty((len(others), 2, len(grouping)))), partial(_other_columns, grouping)
+            self._correction = self._solve_many(task, others, into, self._tolerance).rows.swapaxes(0, 1)
 
     def solve(
-        self, weights: scipy.sparse.csr_array, into: Reduction, label: str = "", checkpoint: Checkpoint | None = None
+        self,
+        weights: scipy.sparse.csr_array,
+        into: Reduction,
+        label: str = "",
+        checkpoint: Checkpoint | None = None,
+        *,
+        tolerance: float = 0.0,
+        functions: bool = True,
     ) -> None:
-        """Hand on the product of each matrix with each row of weights on the groups. Each needs `complete` yet."""
-        task = partial(_columns, self._grouping, self._correction is None)
-        self._solve_many(task, weights, into, label=label, checkpoint=checkpoint, in_layout=True)
+        """Hand on the product of each row of weights on the groups with each matrix. Each needs `complete` yet.
+
+        Without `functions`, those of Var(b) are left as NaN, which may save solves.
+        """
+        grouping = self._grouping if functions else replace(self._grouping, holmes=None)
+        task, tolerance = partial(_columns, grouping, self._correction is None), max(tolerance, self._tolerance)
+        self._solve_many(task, weights, into, tolerance, label=label, checkpoint=checkpoint, in_layout=True)
 
     def complete(self, column: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Fill in the matrices that need no solve of their own."""
@@ -59,10 +84,13 @@ class ExactColumns:
         column[np.ix_([FUNCTION_2, FUNCTION_3], np.isnan(self._grouping.own))] = np.nan
         return column
 
-    def times(self, weights: np.ndarray) -> list[np.ndarray]:
-        into = Rows(np.empty((len(weights), MATRICES, len(self._grouping))))
-        self.solve(scipy.sparse.csr_array(weights), into)
-        return [self.complete(column, np.arange(len(row)), row) for column, row in zip(into.rows, weights, strict=True)]
+    def times(self, weights: scipy.sparse.csr_array, label: str = "", **options: Any) -> np.ndarray:
+        """Return complete products, as (row of weights, matrix, group)."""
+        into = Rows(np.empty((weights.shape[0], ROWS, len(self._grouping))))
+        self.solve(weights, into, label, **options)
+        for column, at in zip(into.rows, itertools.starmap(slice, itertools.pairwise(weights.indptr)), strict=True):
+            self.complete(column, weights.indices[at], weights.data[at])
+        return into.rows
 
     def correction_diagonal(self) -> np.ndarray | None:
         """Return the diagonal of function 3 - function 2, if it is known without a solve for every group."""
@@ -83,8 +111,16 @@ def _columns(
         return mean.of(equations, solve(mean.spread(equations, weights, dtype)), count)
 
     count, dtype = solve.layout(weights.shape[0])
-    found, vectors = np.full((count, MATRICES, len(grouping)), np.nan), grouping.plain.spread(equations, weights, dtype)
-    found[:, PEV_MEAN] = grouping.plain.of(equations, solve(vectors), count)
+    found, vectors = np.full((count, ROWS, len(grouping)), np.nan), grouping.plain.spread(equations, weights, dtype)
+    x, shifts, rows = solve(vectors), shifted(equations.design, grouping), equations.design.blocks[0].rows
+    found[:, PEV_MEAN] = grouping.plain.of(equations, x, count)
+    by_animal = replace(grouping.plain, effects=shifts).spread(equations, weights, dtype, rows)
+    found[:, OWN] = founder_shares(grouping, equations, by_animal, count)
+    lanes.plain(by_animal)[:] = 0.0
+    sum_records(equations, equations.effects, x, shifts, by_animal)
+    del x
+    found[:, MISSED] = found[:, OWN] - founder_shares(grouping, equations, by_animal, count)
+    del by_animal
     if holmes := grouping.holmes:
         found[:, FUNCTION_3] = (
             found[:, PEV_MEAN] * holmes.share**2 if holmes.share else error_covariances(holmes.random)
@@ -94,9 +130,9 @@ def _columns(
     for name in {effect.term.matrix or "" for effect in grouping.effects}:
         component = equations.components[name]
         own = [at for at, effect in enumerate(component.effects) if effect in grouping.effects]
-        for rows in map(component.of, vectors):
-            related = component.relationship.multiply(rows if len(own) == rows.shape[1] else rows[:, own])
-            times(related, component.covariance[own], rows)
+        for part in map(component.of, vectors):
+            related = component.relationship.multiply(part if len(own) == part.shape[1] else part[:, own])
+            times(related, component.covariance[own], part)
     found[:, DRIFT] = grouping.plain.of(equations, vectors, count)
     return found
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import MOST_OTHERS
-from bigeval.analyses.connectedness.grouping import group_effects, kept_equations
+from bigeval.analyses.connectedness.grouping import Grouping, kept_equations
 from bigeval.analyses.connectedness.means import exact_tolerance, sparse_units, sum_records
 from bigeval.analyses.study import Study
 from bigeval.inference.linear_functions import rows_of_inverse
@@ -27,19 +27,23 @@ from bigeval.summary import ConnectednessRow
 
 
 class Diagnostics:
-    """It begins with the whole equations. `finish` loads those without the trait's fixed effects."""
+    """It begins with the whole equations. `finish` loads those without the trait's fixed effects.
 
-    def __init__(self, study: Study, problem: Problem, trait: int, groups: int, scales: Scales) -> None:
+    Attributes:
+        random: the variance of a record beyond the fixed effects.
+    """
+
+    def __init__(self, study: Study, problem: Problem, grouping: Grouping, scales: Scales) -> None:
+        trait, group = grouping.effects[0].trait, grouping.groups.contemporaries
         equations, design, self._study = study.runner.equations(problem), problem.design, study
-        dropped, self._tolerance = equations.dropped(), exact_tolerance(problem, groups)
+        dropped, self._tolerance = equations.dropped(), exact_tolerance(problem, len(grouping))
         self._effects = [effect for effect in design.fixed if effect.trait == trait]
         kept = kept_equations(self._effects, dropped)
         self._records = study.statistics.traits[trait].records
         self._freedom = self._records - len(kept)
-        fixed, self._random = _variances(equations, trait, self._effects, study.x, scales)
-        self._marginal = fixed / (fixed + self._random)
+        fixed, self.random = _variances(equations, trait, self._effects, study.x, scales)
+        self._marginal = fixed / (fixed + self.random)
 
-        group = group_effects(design).get(trait)
         others = kept_equations([effect for effect in self._effects if effect != group], dropped)
         is_estimable = group and not (
             study.estimability.fixed[group.equations].any() or study.estimability.groups.any()
@@ -64,7 +68,7 @@ class Diagnostics:
         into, task = Rows(np.empty((basis.shape[0],) * 2)), partial(_information_block, self._effects, basis)
         information = solve_many(self._study.runner, problem, task, basis, into, self._tolerance).rows
         # Wald's statistic for all fixed effects but the mean, which fixed parent groups may have taken up already.
-        has_mean = information[0, 0] > 1e-8 * self._records / self._random
+        has_mean = information[0, 0] > 1e-8 * self._records / self.random
         wald = max(information[1, 1] - (information[0, 1] ** 2 / information[0, 0] if has_mean else 0.0), 0.0)
         # det Var(b1) without the other effects, over det Var(b1) with them, is 1 / det(S22 Var(b2)).
         logs = np.linalg.slogdet(information[2:, 2:])[1] + np.linalg.slogdet(self._other_covariances)[1]

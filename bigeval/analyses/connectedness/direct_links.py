@@ -1,4 +1,4 @@
-"""Counts of the sires and dams that have recorded progeny in both groups of a pair."""
+"""Counts of the sires and dams that have recorded progeny in both groups of a pair, within the window."""
 
 import numpy as np
 import scipy.sparse
@@ -26,6 +26,8 @@ class CommonParents:
         found = []
         for records in trait_records(problem, grouping.effects[0].trait):
             groups = position[records.codes(factor)]
+            if window := grouping.groups.window:
+                groups[~window.holds(records.codes(problem.design.slots[window.slot]))] = UNKNOWN
             for term in {effect.term for effect in grouping.effects}:
                 parent = parents[records.columns.levels(term)[records.rows]]
                 found.append(_distinct((groups * len(parents) + parent)[(groups >= 0) & (parent >= 0)]))

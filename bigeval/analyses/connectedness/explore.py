@@ -1,4 +1,4 @@
-"""Fills a network: with every exact column, or with draws and the columns that settle the clusters."""
+"""Fills a network: with every exact column, or with draws or probes and the columns that settle what is in doubt."""
 
 from functools import partial
 
@@ -9,13 +9,15 @@ from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.connectedness.means import MATRICES, PEV_MEAN, WITHIN, sparse_units
 from bigeval.analyses.connectedness.network import Network
 from bigeval.analyses.connectedness.parent_groups import GroupErrors
+from bigeval.analyses.connectedness.probing import CLASSES, Probes
+from bigeval.analyses.connectedness.verdict import Verdict
 from bigeval.analyses.study import Study
 from bigeval.inference.checkpoint import Checkpoint, State
 from bigeval.inference.solve_many import Reduction, Rows, solve_many
 from bigeval.mme.problem import Problem
 from bigeval.runtime.memory_plan import Array
 
-_AT_RANDOM = 10  # groups solved in any case, for the agreement of the functions
+AT_RANDOM = 10  # groups solved in any case, for the agreement of the functions
 _FIRST_ROUND, _LARGEST_ROUND = 4, 128  # columns; they do not depend on the workers, so neither do the results
 
 
@@ -58,21 +60,32 @@ def sample_means(
     return parts
 
 
-def solve_all(network: Network, columns: ExactColumns, name: str, checkpoint: Checkpoint) -> None:
-    groups, label = _shuffled(network), f"Connectedness of {name}: group"
-    columns.solve(sparse_units(groups, len(groups)), _IntoNetwork(network, columns, groups), label, checkpoint)
+def solve_groups(
+    network: Network, columns: ExactColumns, groups: np.ndarray, label: str, checkpoint: Checkpoint | None = None
+) -> None:
+    columns.solve(sparse_units(groups, len(network.solved)), _IntoNetwork(network, columns, groups), label, checkpoint)
 
 
 def confirm(network: Network, columns: ExactColumns, name: str, most: int) -> None:
     """Solve groups outside the main cluster until no link could join two clusters, or `most` are solved."""
-    groups, size = _shuffled(network)[: min(_AT_RANDOM, most)], _FIRST_ROUND
-    while len(groups):
-        label = f"Connectedness of {name}: confirming the links of group"
-        columns.solve(sparse_units(groups, len(network.solved)), _IntoNetwork(network, columns, groups), label)
-        left = most - np.count_nonzero(network.solved)
-        groups, size = network.unsettled()[: min(size, left)], min(2 * size, _LARGEST_ROUND)
+    size = _FIRST_ROUND
+    while len(groups := network.unsettled()[: min(size, max(most - np.count_nonzero(network.solved), 0))]):
+        solve_groups(network, columns, groups, f"Connectedness of {name}: confirming the links of group")
+        size = min(2 * size, _LARGEST_ROUND)
 
 
-def _shuffled(network: Network) -> np.ndarray:
+def settle(verdict: Verdict, probes: Probes, columns: ExactColumns, name: str, most: int) -> None:
+    """Probe the groups near a limit again, among themselves, until few enough are left to solve, `most` in all."""
+    network, classes, before = verdict.network, CLASSES, np.inf
+    while len(groups := verdict.in_doubt()):
+        classes, before = classes * (2 if 2 * len(groups) > before else 1), len(groups)
+        if len(groups) <= 1.5 * classes or classes > max(most, CLASSES):
+            groups = groups[: max(most - np.count_nonzero(network.solved), 0)]
+            solve_groups(network, columns, groups, f"Connectedness of {name}: near a limit, group")
+            return
+        probes.probe(groups, classes, f"Connectedness of {name}: {len(groups):,} groups near a limit, class")
+
+
+def shuffled(network: Network) -> np.ndarray:
     """Return the groups in random order, so that the network's panel is a fair sample."""
     return np.random.default_rng(0).permutation(len(network.solved))

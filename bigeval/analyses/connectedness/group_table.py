@@ -1,37 +1,49 @@
-"""The table of groups. A group's connection to a whole set of groups takes one exact solve."""
+"""The tables of groups, and of their links by year."""
 
 from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 
+from bigeval.analyses.connectedness.advice import remedies
 from bigeval.analyses.connectedness.columns import ExactColumns
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.analyses.connectedness.means import DRIFT, FUNCTION_2, FUNCTION_3, PEV_MEAN
-from bigeval.analyses.connectedness.measures import Block, Estimate, determination, measure_pairs
+from bigeval.analyses.connectedness.means import DRIFT, FUNCTION_2, FUNCTION_3, OWN, PEV_MEAN
+from bigeval.analyses.connectedness.measures import Estimate, determination, measure_pairs
 from bigeval.analyses.connectedness.network import Network
 from bigeval.analyses.connectedness.pair_table import names
-from bigeval.data.tables.arrays import from_numpy, null_where
+from bigeval.analyses.connectedness.verdict import CONNECTED, STATUSES, Verdict
+from bigeval.data.tables.arrays import from_numpy, null_where, string_array
+from bigeval.results.reader import COUNT, FLAG, NUMBER, TEXT
 from bigeval.results.tables import numbers_or_empty
 
+YEAR_COLUMNS = pa.schema(
+    dict.fromkeys(("term", "trait", "group"), TEXT) | {"year": COUNT, "animals": COUNT, "link_share": NUMBER}
+)
 _PARTNERS = 3
 
 
+def is_safe(verdict: Verdict) -> np.ndarray:
+    at_risk = verdict.at_risk()
+    return (verdict.status() == CONNECTED) & (True if at_risk is None else ~at_risk)
+
+
 def group_table(
-    grouping: Grouping, network: Network, columns: ExactColumns, draws: np.ndarray, reference: np.ndarray
+    grouping: Grouping, network: Network, columns: ExactColumns, draws: np.ndarray, verdict: Verdict
 ) -> pa.Table:
+    """`network` has the pairs. Where they are sampled, the verdict has one of its own."""
+    clusters, poor = verdict.clusters(), from_numpy(verdict.status() != CONNECTED)
+    if verdict.settings.is_pairwise:
+        clusters, poor = network.cluster_numbers(), null_where(from_numpy(network.outsiders()), network.undecided())
     table = dict(zip(("term", "trait"), names(grouping, len(grouping)), strict=True))
     table |= {
         "group": grouping.labels,
         "records": from_numpy(grouping.records),
-        "cluster": from_numpy(network.cluster_numbers()),
-        "poorly_connected": null_where(from_numpy(network.outsiders()), network.undecided()),
+        "cluster": from_numpy(clusters),
+        "poorly_connected": poor,
     }
-    for name, (values, errors) in _estimates(grouping, network, columns, draws.shape[2], reference).items():
-        table |= {
-            name: numbers_or_empty(values),
-            f"{name}_se": numbers_or_empty(np.where(np.isnan(values), np.nan, errors)),
-        }
+    table |= _with_errors(_estimates(grouping, network, columns, verdict))
     for rank, slots in enumerate(network.best_slots(_PARTNERS).T, start=1):
         pairs = np.flatnonzero(slots >= 0), slots[slots >= 0]
         partners, r = np.zeros(len(grouping), np.int32), np.full(len(grouping), np.nan)
@@ -39,43 +51,66 @@ def group_table(
         r[pairs[0]] = measure_pairs(network, draws, grouping.own, pairs, network.solved)["r"]
         table[f"partner_{rank}"] = null_where(grouping.labels.take(from_numpy(partners)), slots < 0)
         table[f"partner_{rank}_r"] = numbers_or_empty(r)
-    return pa.table(table)
+    return pa.table(table | _verdict_columns(grouping, verdict))
 
 
-def _estimates(
-    grouping: Grouping, network: Network, columns: ExactColumns, samples: int, reference: np.ndarray
-) -> dict[str, Estimate]:
-    diagonal, others = network.diagonal, len(grouping) - 1
-    relative = np.where(network.solved, 0.0, np.sqrt(2 / max(samples, 1)))  # the error of a sampled variance
-    scales = diagonal[PEV_MEAN] ** -0.5
-    scaled, summed = columns.times(np.array([scales, reference]))
+def year_table(grouping: Grouping, verdict: Verdict) -> pa.Table:
+    links, window = verdict.links, grouping.groups.window
+    if not (links and window):
+        return YEAR_COLUMNS.empty_table()
+    groups, years = cells = np.nonzero(links.animals)
+    columns = window.years[years].astype(np.int64), links.animals[cells], links.linked[cells] / links.animals[cells]
+    keys = *names(grouping, len(groups)), grouping.labels.take(from_numpy(groups))
+    return pa.table([*keys, *map(from_numpy, columns)], schema=YEAR_COLUMNS)
 
-    def with_error(measure: Callable[[np.ndarray], np.ndarray]) -> Estimate:
-        """Carry the errors of the group's own sampled variances through a measure."""
+
+def _with_errors(estimates: dict[str, Estimate]) -> dict[str, pa.Array]:
+    return {
+        name + ending: numbers_or_empty(np.where(np.isnan(values), np.nan, each))
+        for name, (values, errors) in estimates.items()
+        for ending, each in (("", values), ("_se", errors))
+    }
+
+
+def _verdict_columns(grouping: Grouping, verdict: Verdict) -> dict[str, pa.Array]:
+    links, window, at_risk, count = verdict.links, grouping.groups.window, verdict.at_risk(), len(grouping)
+    (bias, se), (worse_bias, worse_se), last = verdict.measures(), verdict.measures(1.0), np.full(count, np.nan)
+    if links and window:
+        last = np.where(links.linked > 0, window.years, np.nan)
+        last = np.fmax.reduce(last, axis=1)
+    return {
+        "status": string_array(STATUSES).take(from_numpy(verdict.status())),
+        "at_risk": pa.nulls(count, FLAG) if at_risk is None else from_numpy(at_risk),
+        "advice": remedies(verdict, is_safe(verdict)),
+        **_with_errors({"bias_share": (bias, worse_bias - bias), "se_reference": (se, abs(worse_se - se))}),
+        "own_share": numbers_or_empty(verdict.reference.share(verdict.network.diagonal, OWN)),
+        "set_bias_share": numbers_or_empty(verdict.sets.bias_share),
+        "link_share": numbers_or_empty(links.share if links else np.full(count, np.nan)),
+        "last_link_year": numbers_or_empty(last).cast(COUNT),
+    }
+
+
+def _estimates(grouping: Grouping, network: Network, columns: ExactColumns, verdict: Verdict) -> dict[str, Estimate]:
+    diagonal, errors, others = network.diagonal, network.errors, len(grouping) - 1
+    scales, against = diagonal[PEV_MEAN] ** -0.5, verdict.reference.block
+    scaled = columns.times(scipy.sparse.csr_array(scales[None]), functions=False)[0, PEV_MEAN]
+
+    def with_error(measure: Callable[[np.ndarray], np.ndarray], of: Network = verdict.network) -> Estimate:
+        """Carry the errors of the group's own variances through a measure."""
         squares = np.zeros(len(grouping))
         for matrix in (PEV_MEAN, DRIFT):
             step = np.zeros(diagonal.shape)
-            step[matrix] = 1e-3 * relative * diagonal[matrix]
-            squares += ((measure(diagonal + step) - measure(diagonal)) / 1e-3) ** 2
-        return measure(diagonal), np.sqrt(squares)
+            step[matrix] = 1e-3 * of.errors[matrix]
+            squares += ((measure(of.diagonal + step) - measure(of.diagonal)) / 1e-3) ** 2
+        return measure(of.diagonal), np.sqrt(squares)
 
-    def against_reference(variances: np.ndarray, matrix: int) -> Block:
-        """A member of the reference set is compared with the rest of it."""
-        own, total = variances[matrix], summed[matrix]
-        size = np.where(reference.sum() > reference, reference.sum() - reference, np.nan)
-        rest = total[reference].sum() - reference * (2 * total - own)
-        return Block(own, np.where(rest > 0, rest, np.nan) / size**2, (total - reference * own) / size)
-
-    mean_r, own_error = with_error(lambda v: (scaled[PEV_MEAN] - v[PEV_MEAN] * scales) / np.sqrt(v[PEV_MEAN]) / others)
-    errors = relative * diagonal
+    mean_r, own_error = with_error(lambda v: (scaled - v[PEV_MEAN] * scales) / np.sqrt(v[PEV_MEAN]) / others, network)
     return {
         # The other groups' scales count as if they all erred together.
-        "mean_r": (mean_r, np.hypot(own_error, mean_r * relative.max() / 2)),
-        "r_reference": with_error(lambda v: against_reference(v, PEV_MEAN).correlation),
-        "pevd_reference": with_error(lambda v: against_reference(v, PEV_MEAN).difference),
-        "cd_reference": with_error(
-            lambda v: determination(against_reference(v, PEV_MEAN), against_reference(v, DRIFT))
-        ),
+        "mean_r": (mean_r, np.hypot(own_error, mean_r * np.mean(errors[PEV_MEAN] / diagonal[PEV_MEAN]) / 2)),
+        "r_reference": with_error(lambda v: against(v, PEV_MEAN).correlation),
+        "pevd_reference": with_error(lambda v: against(v, PEV_MEAN).difference),
+        "cd_reference": with_error(lambda v: determination(against(v, PEV_MEAN), against(v, DRIFT))),
         "pev_mean": (diagonal[PEV_MEAN], errors[PEV_MEAN]),
         "function_1": (diagonal[FUNCTION_2] + grouping.own, errors[FUNCTION_2]),
         "function_2": (diagonal[FUNCTION_2], errors[FUNCTION_2]),

@@ -1,24 +1,25 @@
-"""The groups of one genetic term and trait, and their means."""
+"""The means of the groups of one genetic term and trait."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse
 
+from bigeval.analyses.connectedness.founders import Belonging, Descent
+from bigeval.analyses.connectedness.groups import Groups
 from bigeval.analyses.connectedness.means import Mean, group_cells, sum_records
 from bigeval.analyses.study import Study
-from bigeval.analyses.trait_records import trait_records
 from bigeval.data.tables.arrays import from_numpy
-from bigeval.mme.design import Design, Effect, effect_table
+from bigeval.mme.design import NONE, Design, Effect, effect_table
+from bigeval.mme.equations import Equations
+from bigeval.mme.layout import unpacked
 from bigeval.results.tables import breeding_value_scale
 
 
 @dataclass(frozen=True)
 class Holmes:
-    """What the functions of Var(b) need, where the group is a fixed effect. means.py has the notation."""
+    """What the functions of Var(b) need. means.py has the notation."""
 
     random: Mean  # B
     others: list[Effect]  # X2
@@ -40,15 +41,25 @@ class Holmes:
 class Grouping:
     """Groups are in the order of their labels."""
 
-    effects: list[Effect]  # one for each coefficient, and for each term that shares the name
+    groups: Groups
     trait: str
-    levels: np.ndarray
     labels: pa.Array
-    records: np.ndarray
-    ungrouped: int  # records with no group, or in a group where none has the term
     plain: Mean  # M
     holmes: Holmes | None
     own: np.ndarray  # the diagonal of inv(D); NaN where the group has no estimable effect
+    units: np.ndarray | None = None  # with no pedigree, what turns b' K v into Q' v
+
+    @property
+    def effects(self) -> list[Effect]:
+        return self.groups.effects
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.groups.levels
+
+    @property
+    def records(self) -> np.ndarray:
+        return self.groups.records
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -67,62 +78,53 @@ class Grouping:
         return self.trait if self.term in ("animal", "sire") else f"{self.trait} ({self.term})"
 
 
-def group_effects(design: Design) -> dict[int, Effect]:
-    """Return the group's fixed effect on each trait that has one."""
-    return {
-        effect.trait: effect for effect in design.fixed if effect.term.is_class and effect.slot == design.group_slot
-    }
+def class_effects(design: Design, slot: int) -> dict[int, Effect]:
+    """Return the effect of a fixed class on each trait that has it."""
+    return {effect.trait: effect for effect in design.fixed if effect.term.is_class and effect.slot == slot}
 
 
-class Groups(NamedTuple):
-    """Those in which some record has the term, in the order of their labels."""
+def shifted(design: Design, grouping: Grouping) -> np.ndarray:
+    """Return the effect table by which a shift of each animal, held in a vector of its own, reaches the records."""
+    block = design.blocks[0]
+    terms = {(effect.trait, effect.slot) for effect in grouping.effects if effect not in block.of_groups}
+    return np.array([(*term, NONE, block.groups, 1) for term in sorted(terms)], np.int64)
 
-    effects: list[Effect]
-    levels: np.ndarray
-    records: np.ndarray
 
-
-def find_groups(study: Study, trait: int, term: str) -> Groups:
-    design, factor = study.design, study.design.slots[study.design.group_slot]
-    effects = [
-        each for each in design.random if each.trait == trait and each.term.is_genetic and each.term.name == term
-    ]
-    labels = study.problem.dataset.labels(factor.level_set)
-    counts, has_term = np.zeros(len(labels), np.int64), np.zeros(len(labels), bool)
-    for records in trait_records(study.problem, trait):
-        groups = records.codes(factor)
-        counts += np.bincount(groups[groups >= 0], minlength=len(labels))
-        for effect in effects:
-            has_term[groups[(groups >= 0) & (records.levels(effect) >= 0)]] = True
-    order = np.from_dlpack(pc.sort_indices(labels)).astype(np.int64)
-    levels = order[has_term[order]]
-    return Groups(effects, levels, counts[levels])
+def founder_shares(grouping: Grouping, equations: Equations, vectors: np.ndarray, count: int) -> np.ndarray:
+    """Return Q' v for `count` vectors over the animals, on a scale on which a shift of all animals is 1."""
+    levels = grouping.plain.combination.shape[1]
+    if grouping.units is None:
+        shares = unpacked(equations.shared(Descent).through_pedigree(vectors, levels), count)[:, grouping.levels]
+    else:
+        sums = equations.shared(Belonging).through_matrix(vectors, levels)
+        shares = unpacked(sums, count)[:, grouping.levels] * grouping.units
+    return shares / (breeding_value_scale(grouping.effects[0]) * len(shifted(equations.design, grouping)))
 
 
 def build_grouping(study: Study, groups: Groups) -> Grouping:
-    design, (effects, levels, records), trait = study.design, groups, groups.effects[0].trait
+    design, levels, trait = study.design, groups.levels, groups.effects[0].trait
     labels = study.problem.dataset.labels(design.slots[design.group_slot].level_set)
-    weights = breeding_value_scale(effects[0]) / records
+    weights = breeding_value_scale(groups.effects[0]) / groups.records
     combination = scipy.sparse.csr_array((weights, (np.arange(len(levels)), levels)), (len(levels), len(labels)))
-    plain = Mean(effect_table(effects), group_cells(design.group_slot, [trait]), combination, trait)
-    holmes, own = _holmes(study, effects[0], levels, plain)
-    ungrouped = study.statistics.traits[trait].records - int(records.sum())
+    cells = group_cells(design.group_slot, [trait])
+    plain = Mean(effect_table(groups.effects), cells, combination, trait, groups.window)
     name = design.model.traits[trait].name
-    return Grouping(effects, name, levels, labels.take(from_numpy(levels)), records, ungrouped, plain, holmes, own)
+    return Grouping(groups, name, labels.take(from_numpy(levels)), plain, *_holmes(study, groups, plain))
 
 
-def _holmes(study: Study, effect: Effect, levels: np.ndarray, plain: Mean) -> tuple[Holmes | None, np.ndarray]:
-    design, equations = study.design, study.equations()
-    fitted, dropped = group_effects(design), equations.dropped()
-    open_ended = np.ones(len(levels), bool)
-    if effect.trait in fitted:
-        open_ended = study.estimability.fixed[fitted[effect.trait].equations][levels]
+def _holmes(study: Study, groups: Groups, plain: Mean) -> tuple[Holmes | None, np.ndarray]:
+    design, effect, rollup = study.design, groups.contemporaries, groups.rollup
+    open_ended = np.ones(len(groups.levels), bool)
+    if effect and rollup is not None:
+        open_ended = rollup @ study.estimability.fixed[effect.equations] > 0
     if open_ended.all():
-        return None, np.full(len(levels), np.nan)
-    width, at, count = len(fitted), list(fitted).index(effect.trait), fitted[effect.trait].levels
-    cells = group_cells(design.group_slot, list(fitted))
+        return None, np.full(len(open_ended), np.nan)
+    assert effect and rollup is not None
+    equations, fitted = study.equations(), class_effects(design, effect.slot)
+    width, at, count, dropped = len(fitted), list(fitted).index(effect.trait), effect.levels, equations.dropped()
+    cells, levels = group_cells(effect.slot, list(fitted)), np.unique(rollup.indices)
 
-    # D has a block for each group, over the traits. Equations that the constraint drops are no part of X1.
+    # D has a block for each level, over the traits. Equations that the constraint drops are no part of X1.
     sums = np.zeros((width, count * width))
     sum_records(equations, cells, np.tile(np.eye(width), count), cells, sums)
     kept = np.stack([~dropped[each.equations][levels] for each in fitted.values()], axis=1)
@@ -132,15 +134,15 @@ def _holmes(study: Study, effect: Effect, levels: np.ndarray, plain: Mean) -> tu
     units = roots[:, :, None] * roots[:, None]
     inverse = (np.linalg.inv(blocks / units) / units * both)[:, at]
 
-    places = np.repeat(np.arange(len(levels)), width), (levels[:, None] * width + np.arange(width)).ravel()
-    combination = scipy.sparse.csr_array((inverse.ravel(), places), (len(levels), count * width))
-    random = Mean(effect_table(design.random), cells, combination)
+    places = np.repeat(levels, width), (levels[:, None] * width + np.arange(width)).ravel()
+    by_level = scipy.sparse.csr_array((inverse.ravel(), places), (count, count * width))
+    random = Mean(effect_table(design.random), cells, rollup @ by_level)
     others = [each for each in design.fixed if each not in fitted.values()]
-    share = 1 / breeding_value_scale(effect)
+    share = 1 / breeding_value_scale(groups.effects[0])
     probe = np.random.default_rng(0).uniform(1, 2, (1, design.size)) * equations.scale
     is_plain = np.allclose(random.of(equations, probe), share * plain.of(equations, probe), rtol=1e-11, atol=0)
     holmes = Holmes(random, others, kept_equations(others, dropped), share if is_plain else None)
-    return holmes, np.where(open_ended, np.nan, inverse[:, at])
+    return holmes, np.where(open_ended, np.nan, rollup[:, levels].power(2) @ inverse[:, at])
 
 
 def kept_equations(effects: list[Effect], dropped: np.ndarray) -> np.ndarray:

@@ -5,16 +5,29 @@ where it is exact. Only strengths join clusters and choose partners, so that sam
 """
 
 import numpy as np
+import scipy.sparse.csgraph
 import scipy.special
 
-from bigeval.analyses.connectedness.means import MATRICES, WITHIN
+from bigeval.analyses.connectedness.means import MATRICES, ROWS, WITHIN
 from bigeval.runtime.memory_plan import Array
 
 RISK = 1e-3  # that any of one family of bounds fails, over all groups or all pairs
+SURE = 4.0  # standard errors of a probed value, within which the truth is taken to lie
 _FAINTEST = 1e-6  # a weaker correlation is the solver's rounding
 _SCREENED_AT_ONCE = 1 << 20  # pairs
 _PANEL_OF_ALL, _PANEL = 1000, 300  # groups
-_STATE = ("diagonal", "solved", "cluster", "partner", "strength", "entries", "panel", "panel_entries", "doubts")
+_STATE = (
+    "diagonal",
+    "errors",
+    "solved",
+    "cluster",
+    "partner",
+    "strength",
+    "entries",
+    "panel",
+    "panel_entries",
+    "doubts",
+)
 
 
 def declare_network(count: int, links: int | None) -> tuple[Array, Array]:
@@ -24,13 +37,27 @@ def declare_network(count: int, links: int | None) -> tuple[Array, Array]:
     return Array(name, (MATRICES, count, width)), Array(name, (MATRICES, panel, panel))
 
 
+def main_label(labels: np.ndarray, records: np.ndarray, anchors: np.ndarray) -> int:
+    """Return the label with most records of the `anchors`, or else with most records. A lone group comes last."""
+    is_several = np.bincount(labels) > 1
+    return int(np.lexsort((-np.bincount(labels, records), -np.bincount(labels, records * anchors) * is_several))[0])
+
+
+def numbered(labels: np.ndarray, records: np.ndarray, main: int) -> np.ndarray:
+    """Number the labels from 1: the main one, and then by records."""
+    values, index = np.unique(labels, return_inverse=True)
+    return np.argsort(np.lexsort((-np.bincount(index, records), values != main)))[index] + 1
+
+
 class Network:
     """The links, clusters and variances of the groups.
 
     Attributes:
-        diagonal: of each matrix; exact for `solved` groups, else sampled or NaN.
+        diagonal: of each matrix; exact for `solved` groups, else sampled, probed or NaN.
+        errors: the standard errors of that.
         partner, strength, entries: each group's links, in slots that are empty where the strength is -inf.
-            Entries are NaN unless one of the two groups is solved.
+            Entries are NaN unless they are probed, or one of the two groups is solved.
+        entry_errors: the standard errors of probed entries. They hold while neither group is solved.
         panel, panel_entries: the first groups to be solved, and the lower triangles of the matrices among them.
         doubts: pairs of a solved group and an unsolved one whose bounds lie on both sides of the threshold.
     """
@@ -41,16 +68,17 @@ class Network:
         self.records, self._anchors, self.threshold, self.keeps_all = records, anchors, threshold, links is None
         entries, panel = declare_network(count, links)
         width = entries.shape[2]
-        self.diagonal = np.full((MATRICES, count), np.nan)
+        self.diagonal, self.errors = np.full((ROWS, count), np.nan), np.zeros((ROWS, count))
         self.solved = np.zeros(count, bool)
         self.cluster = np.arange(count)
         self.partner = np.tile(np.arange(width, dtype=np.int32), (count, 1))
         self.strength = np.full((count, width), -np.inf)
         self.entries = entries.full(np.nan)
+        self.entry_errors: np.ndarray | None = None
         self.panel = np.full(panel.shape[1], -1)
         self.panel_entries = panel.zeros()
         self.doubts = np.empty((0, 2), np.int32)
-        self._bounds = (1.0, 1.0)  # on r over its estimate, when one variance is sampled
+        self._bounds = np.ones((2, count))  # on r over its estimate, while this group's variance is not exact
 
     @property
     def state(self) -> dict[str, np.ndarray]:
@@ -64,10 +92,10 @@ class Network:
     def screen(self, draws: np.ndarray) -> None:
         """Start from draws (matrix, group, sample), and take the links that are too strong to be chance."""
         count, samples = draws.shape[1:]
-        self.diagonal = np.einsum("mgs,mgs->mg", draws, draws, dtype=np.float64) / samples
+        self.diagonal[:MATRICES] = np.einsum("mgs,mgs->mg", draws, draws, dtype=np.float64) / samples
+        self.errors = self.diagonal * np.sqrt(2 / samples)
         tail = RISK / (2 * count)
-        low, high = np.sqrt(scipy.special.chdtri(samples, [1 - tail, tail]) / samples)
-        self._bounds = (low, high)
+        self._bounds[:] = np.sqrt(scipy.special.chdtri(samples, [[1 - tail], [tail]]) / samples)
         # Student's quantile for a correlation, carried to Fisher's scale, with Bonferroni's allowance for all pairs.
         quantile = -scipy.special.stdtrit(samples - 1, 2 * RISK / (count * (count - 1)))
         chance = np.tanh(np.arcsinh(quantile / np.sqrt(samples - 1)))
@@ -81,9 +109,27 @@ class Network:
                     lowest = (r - chance) / (1 - r * chance)
                     self._set_links(group, np.where(lowest >= self.threshold, lowest, -np.inf), unknown)
 
+    def take_probed(self, partners: np.ndarray, entries: np.ndarray, errors: np.ndarray) -> None:
+        """Start from probed diagonals, and the entries (matrix, group, slot) of likely partners, -1 being none."""
+        variances = self.diagonal[WITHIN]
+        self._bounds = np.sqrt(1 / np.maximum(1 + np.outer([SURE, -SURE], self.errors[WITHIN] / variances), 0.1))
+        units = np.sqrt(variances[:, None] * variances[partners])
+        r, lowest = entries[WITHIN] / units, (entries[WITHIN] - SURE * errors[WITHIN]) / units
+        # What is not known to reach the threshold keeps its order, below it.
+        strength = np.where(lowest >= self.threshold, r, self.threshold * np.tanh(r / self.threshold) * (1 - 1e-9))
+        strength = _unless_faint(np.where(partners >= 0, strength, 0.0))
+        slots = np.argsort(-strength, axis=1, kind="stable")[:, : self.partner.shape[1]]
+        self.strength, self.partner = (np.take_along_axis(each, slots, axis=1) for each in (strength, partners.clip(0)))
+        self.entries, self.entry_errors = (np.take_along_axis(each, slots[None], axis=2) for each in (entries, errors))
+        groups, linked = np.nonzero(self.strength >= self.threshold)
+        graph = scipy.sparse.csr_array((np.ones(len(groups)), (groups, self.partner[groups, linked])), (len(r),) * 2)
+        labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+        self.cluster = np.unique(labels, return_index=True)[1][labels]
+
     def add(self, group: int, column: np.ndarray) -> None:
         """Take in a group's exact column of each matrix."""
-        self.diagonal[:, group], self.solved[group] = column[:, group], True
+        self.diagonal[: len(column), group], self.errors[:, group], self.solved[group] = column[:, group], 0.0, True
+        column = column[:MATRICES]
         r = column[WITHIN] / np.sqrt(self.diagonal[WITHIN] * column[WITHIN, group])
         lowest, highest = np.minimum(r * self._bounds[0], r * self._bounds[1]), r * self._bounds[1]
         strength = np.where(self.solved, r, lowest)
@@ -100,11 +146,7 @@ class Network:
 
     def cluster_numbers(self) -> np.ndarray:
         """Number the clusters from 1: the main one, and then by records."""
-        _, index, sizes = np.unique(self.cluster, return_inverse=True, return_counts=True)
-        totals = np.bincount(index, self.records)
-        order = np.argsort(-totals, kind="stable")
-        main = np.lexsort((-totals, -np.bincount(index, self.records * self._anchors) * (sizes > 1)))[0]
-        return np.argsort([main, *order[order != main]])[index] + 1
+        return numbered(self.cluster, self.records, main_label(self.cluster, self.records, self._anchors))
 
     def outsiders(self) -> np.ndarray:
         """Flag the groups outside the main cluster. A group on its own is no main cluster."""

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.analyses.connectedness.means import EXACT
+from bigeval.analyses.connectedness.means import exact_tolerance
 from bigeval.inference.linear_functions import unit_rows
 from bigeval.inference.runner import Runner
 from bigeval.inference.solve_many import Rows, Solve, solve_many
@@ -32,19 +32,20 @@ class GroupErrors:
     def __init__(self, runner: Runner, problem: Problem, groupings: list[Grouping]) -> None:
         self.equations = equations = random_group_equations(problem)
         ends, task = np.cumsum([len(equations), *map(len, groupings)]), partial(_covariances, equations, groupings)
-        found = solve_many(runner, problem, task, equations, Rows(np.empty((len(equations), ends[-1]))), EXACT).rows
+        into, tolerance = Rows(np.empty((len(equations), ends[-1]))), exact_tolerance(problem, max(map(len, groupings)))
+        found = solve_many(runner, problem, task, equations, into, tolerance).rows
         variance, *covariances = np.split(found, ends[:-1], axis=1)
         self._root = np.linalg.cholesky((variance + variance.T) / 2)
-        self._loadings = {id(each): self._whitened(k) for each, k in zip(groupings, covariances, strict=True)}
+        self._loadings = {id(each.groups): self._whitened(k) for each, k in zip(groupings, covariances, strict=True)}
 
     def shared_by(self, grouping: Grouping, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return K' inv(Var(g)) K times the weights on some groups."""
-        loadings = self._loadings[id(grouping)]
+        loadings = self._loadings[id(grouping.groups)]
         return loadings[:, groups] @ weights @ loadings
 
     def explained(self, grouping: Grouping, draws: np.ndarray) -> np.ndarray:
         """Return K' inv(Var(g)) g, for a column of g for each sample."""
-        return self._loadings[id(grouping)].T @ self._whitened(draws)
+        return self._loadings[id(grouping.groups)].T @ self._whitened(draws)
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:
         return scipy.linalg.solve_triangular(self._root, rows, lower=True) if len(rows) else rows

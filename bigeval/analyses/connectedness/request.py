@@ -6,46 +6,67 @@ import numpy as np
 import pyarrow.compute as pc
 
 from bigeval.analyses.connectedness.change import EarlierRun
-from bigeval.analyses.connectedness.grouping import Groups, find_groups
+from bigeval.analyses.connectedness.groups import Groups, find_groups
+from bigeval.analyses.connectedness.models import read_models
+from bigeval.analyses.connectedness.window import read_years
 from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
 from bigeval.errors import did_you_mean, some_of
 from bigeval.job.sections import Connectedness
+from bigeval.job.terms import Term
 
-SAMPLING_KEYS = ("samples", "seed", "confirm")
-# Sampling may confirm this many groups anyway, so up to here it saves nothing.
-_ALWAYS_EXACT = 1000
-_AFFORDABLE = 10**9  # groups times equations
-_ALL_PAIRS_EXACT, _ALL_PAIRS_SAMPLED = 1000, 300  # groups
-_USUAL_LINKS = 10
+IDLE_KEYS = {"exact": ("samples", "seed", "confirm"), "probing": ("samples",), "monte-carlo": ()}
+_PROBED_COLUMNS = 150  # what probing takes with the groups near a limit, at most in usual data
+_FEW_SECONDS = 2 * 10**8  # groups times equations, for which exact values are worth their cost in any case
+_ALWAYS_EXACT, _AFFORDABLE = 1000, 10**9  # the same two, for a job that needs all pairs
+_ALL_PAIRS = {"exact": 1000, "probing": 0, "monte-carlo": 300}  # groups
+USUAL_LINKS = 10
 
 
 @dataclass(frozen=True)
 class Request:
     settings: Connectedness
     groups: list[Groups]  # for each trait and term
-    samples: int  # 0 when exact
+    method: str
     links: int | None  # kept for each group; None for all pairs
     earlier: EarlierRun | None
+    models: list[list[Term]]
+
+    @property
+    def samples(self) -> int:
+        return self.settings.samples if self.method == "monte-carlo" else 0
 
 
 def check(study: Study) -> Request:
     settings = study.job.settings.connectedness
     assert settings
     study.job.refuse_idle(
-        "connectedness", (" ".join(SAMPLING_KEYS), settings.method != "exact", 'with method = "exact"')
+        "connectedness",
+        (" ".join(IDLE_KEYS.get(settings.method, ())), False, f'with method = "{settings.method}"'),
+        ("recent date_order", settings.by, 'without by = "COLUMN", a year or date of the records'),
     )
+    if settings.method == "probing" and settings.links == "all":
+        raise study.fault("connectedness.links", "probing finds only the strongest links. Give a number.")
     subjects = _subjects(study, settings)
     _check_group(study, settings)
     earlier = None if settings.earlier is None else EarlierRun(study, settings)
-    groups = [find_groups(study, trait, term) for trait, term in subjects]
+    years = read_years(study, settings)
+    windows = {trait: years and years.of_trait(study, trait, settings.recent) for trait in dict(subjects)}
+    groups = [find_groups(study, trait, term, windows[trait]) for trait, term in subjects]
     most = max(len(each.levels) for each in groups)
-    is_cheap = most <= _ALWAYS_EXACT or most * study.design.size <= _AFFORDABLE
-    is_exact = settings.method == "exact" or (settings.method == "auto" and is_cheap)
+    method = _cheapest(settings, most, study.design.size) if settings.method == "auto" else settings.method
     links = None if settings.links == "all" else settings.links
-    if settings.links is None and most > (_ALL_PAIRS_EXACT if is_exact else _ALL_PAIRS_SAMPLED):
-        links = _USUAL_LINKS
-    return Request(settings, groups, 0 if is_exact else settings.samples, links, earlier)
+    if settings.links is None and most > _ALL_PAIRS[method]:
+        links = USUAL_LINKS
+    return Request(settings, groups, method, links, earlier, read_models(study, settings.compare, groups))
+
+
+def _cheapest(settings: Connectedness, groups: int, size: int) -> str:
+    """Probing decides every group's status, but does not see all pairs."""
+    if settings.is_pairwise or settings.links == "all" or "samples" in settings.model_fields_set:
+        is_cheap = groups <= max(_ALWAYS_EXACT, settings.samples + settings.confirm) or groups * size <= _AFFORDABLE
+        return "exact" if is_cheap else "monte-carlo"
+    return "exact" if groups <= _PROBED_COLUMNS or groups * size <= _FEW_SECONDS else "probing"
 
 
 def _subjects(study: Study, settings: Connectedness) -> list[tuple[int, str]]:

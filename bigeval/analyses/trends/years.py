@@ -4,16 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.analyses.coded_columns import check_birth_order, pedigree_column, reading_dates, record_column
+from bigeval.analyses.coded_columns import check_birth_order, pedigree_column, record_column, years_of_labels
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import TraitRecords, own_effect
-from bigeval.data.tables.dates import Dates
 from bigeval.errors import counted
 from bigeval.findings import MANY, Findings
 from bigeval.job.factors import Factor
 from bigeval.job.sections import Trends
 
-MOST_YEARS = 500
 NO_YEAR = -1
 
 
@@ -45,22 +43,12 @@ def read_years(study: Study, settings: Trends) -> Years:
     found, factor, codes = Findings(), None, None
     recorded = born = np.zeros(0, np.int64)
 
-    def years_in(key: str, column: str, labels: list[str]) -> np.ndarray:
-        with reading_dates(study, column, key):
-            dates = Dates(labels, settings.date_order)
-            years = dates.years()
-        if not 0 < len(np.unique(years)) <= MOST_YEARS:
-            problem = f"the column '{column}' holds {len(np.unique(years)):,} years. Name one with 1 to {MOST_YEARS}."
-            raise study.fault(key, problem)
-        found.extend(dates.notes(column))
-        return years
-
     if settings.by:
         factor, labels = record_column(study, settings.by)
-        recorded = years_in("trends.by", settings.by, labels)
+        recorded = years_of_labels(study, "trends.by", settings.by, labels, settings.date_order, found)
     if settings.born:
         codes, labels = pedigree_column(study, settings.born, "trends.born")
-        born = years_in("trends.born", settings.born, labels)
+        born = years_of_labels(study, "trends.born", settings.born, labels, settings.date_order, found)
         check_birth_order(study, settings.born, codes, labels, found)
         if undated := int((codes < 0).sum()):
             message = f"The trends leave out {counted(undated, 'animal')} with no {settings.born}."
