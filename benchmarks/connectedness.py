@@ -1,8 +1,10 @@
-"""Connectedness at two sizes.
+"""The cost of connectedness.
 
 paper: a population shaped like that of Holmes, Dodds and Lee (2017), with their model 3. All measures, exactly,
 against 100 single solves by PCG, both on one thread.
-national: a million animals in 1,000 herds, within 2 GB.
+national, three_traits: 5 million animals in an industry of 5,000 herds, within 3 GB.
+single_step: 1 million animals in 1,000 herds, with 50,000 genotyped for 50,000 markers.
+Those three are timed in solves of the first release, with their set-up.
 """
 
 import argparse
@@ -11,12 +13,11 @@ import logging
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-from common import best_of, measured_run, population, study_of
+from common import best_of, edited_job, first_release, measured_run, population, study_of
 
 import bigeval
 
 ANIMALS, RECORDS, GROUPS, FLOCKS = 84_802, 40_837, 202, 34
-BUDGET = 2e9
 
 
 def paper_job(scale):
@@ -74,32 +75,34 @@ def paper(scale):
     print(f"Ratio {min(times) / (100 * one):.2f}")
 
 
-def national(scale, method):
-    simulated = population(round(1_000_000 * scale), herds=round(1000 * scale))
-    job = simulated.with_name("connectedness.toml")
-    model = simulated.read_text().replace("herd:year + sex", "herd + year + sex")
-    job.write_text(f'{model}\n[connectedness]\ngroup = "herd"\nmethod = "{method}"\n')
-    summary, seconds, peak = measured_run(job, "--memory", "2GB")
-    found = summary["connectedness"]
-    result = found["results"][0]
-    print(f"{summary['counts']['animals']:,} animals in {result['groups']:,} herds, {found['method']}: ", end="")
-    print(f"{result['solved']:,} solved, {result['clusters']:,} clusters")
-    print(f"{summary['seconds']['connectedness']:.1f} s of {seconds:.1f} s in all")
-    print(f"Peak memory {peak / 1e6:.0f} MB: {peak / BUDGET:.2f} of 2 GB")
+def industry(animals, herds, memory, **flags):
+    job = population(round(animals), herds=round(herds), industry=True, **flags)
+    plain = edited_job(job, "plain", lambda text: text.partition("[connectedness]")[0])
+    theirs = measured_run(plain, **first_release())[0]["seconds"]
+    summary, seconds, peak = measured_run(job, "--memory", memory)
+    found, unit = summary["connectedness"], theirs.get("setup", 0.0) + theirs["solve"]
+    for result in found["results"]:
+        counts = (f"{result[key]:,} {key}" for key in ("connected", "weak", "unconnected", "undecided", "solved"))
+        print(f"{result['trait']}, by {found['method']}: {', '.join(counts)}")
+    taken = summary["seconds"]["connectedness"]
+    print(
+        f"{taken:.1f} s of {seconds:.1f} s in all: {taken / unit:.1f} solves of {unit:.1f} s. Peak {peak / 1e9:.2f} GB"
+    )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("case", choices=["paper", "national"])
-    parser.add_argument("--scale", type=float, default=1.0, help="share of the full size")
-    parser.add_argument("--method", default="auto", choices=["auto", "exact", "monte-carlo"], help="for national")
-    arguments = parser.parse_args()
-    logging.getLogger("bigeval").setLevel(logging.ERROR)
-    if arguments.case == "paper":
-        paper(arguments.scale)
-    else:
-        national(arguments.scale, arguments.method)
-
+CASES = {
+    "paper": paper,
+    "national": lambda scale: industry(5e6 * scale, 5000 * scale, "3GB"),
+    "three_traits": lambda scale: industry(5e6 * scale, 5000 * scale, "3GB", traits=3, missing=0.3),
+    "single_step": lambda scale: industry(
+        1e6 * scale, 1e3 * scale, "6GB", genotyped=round(5e4 * scale), markers=50_000
+    ),
+}
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("case", choices=CASES)
+    parser.add_argument("--scale", type=float, default=1.0, help="share of the full size")
+    arguments = parser.parse_args()
+    logging.getLogger("bigeval").setLevel(logging.ERROR)
+    CASES[arguments.case](arguments.scale)

@@ -35,14 +35,14 @@ def bias(flocks=600):
         print(f"  Slope {np.polyfit(predicted, seen, 1)[0]:.3f}")
 
 
-def advice(flocks=300):
+def advice(flocks=200):
     """The bias share after a year of following the advice, less the promised one"""
     for lambs, heritability in ((40, 0.3), (150, 0.3), (16, 0.3), (60, 0.1), (60, 0.6)):
         industry, (practices, shares) = Industry(flocks, lambs, heritability), mixed_shares(flocks)
         for year in shares:
             industry.breed(year)
-        rams, promised = advice_of(bigeval.run(industry.job()))
-        after = groups_of(bigeval.run(industry.breed(year, advice=rams).job()))["bias_share"]
+        rams, promised = advice_of(bigeval.run(industry.job(method="probing")))
+        after = groups_of(bigeval.run(industry.breed(year, advice=rams).job(method="probing")))["bias_share"]
         print(f"  {lambs} lambs a year, h² {heritability}:")
         for practice in dict.fromkeys(practices):
             own = [flock for flock in promised if practices[flock] == practice]

@@ -15,8 +15,9 @@ from bigeval.analyses.connectedness.parent_groups import GroupErrors
 from bigeval.analyses.connectedness.probing import CLASSES, Probes
 from bigeval.analyses.connectedness.reference import Reference, choose_reference
 from bigeval.analyses.connectedness.request import USUAL_LINKS, Request
+from bigeval.analyses.connectedness.set_shares import judge_sets, list_sets
 from bigeval.analyses.connectedness.ties import Ties, strongest
-from bigeval.analyses.connectedness.verdict import Verdict, judge_sets
+from bigeval.analyses.connectedness.verdict import CUT_OFF, Verdict
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import own_effect
 from bigeval.mme.equations import Equations
@@ -43,7 +44,10 @@ def assess(
     del equations
     columns = ExactColumns(study.runner, problem, grouping, group_errors, len(grouping) if is_exact else 2 * CLASSES)
     reference, label = Reference(columns, members), f"Connectedness of {name}:"
-    sets = judge_sets(ties, links, reference, grouping.records, f"{label} set")
+    limits = None if is_exact else (settings.max_bias_share, CUT_OFF)
+    sets = judge_sets(
+        list_sets(ties, links, grouping.records * members), columns, reference, ties, limits, f"{label} set"
+    )
     network = judged = Network(grouping.records, members, settings.threshold, request.links)
     if request.samples:
         network.screen(draws)

@@ -62,7 +62,7 @@ def declare(study: Study, request: Request) -> Needs:
         per_process=[Array("connectedness", (rows,), np.int32), allowance("links by parents", tracing)],
         writing=[animals, declare_batches(most**2) * 0.1],
         per_task=declare_draw(problem) if samples else (),
-        per_column=[Array("connectedness", (design.size,)) * 2],
+        per_column=[Array("connectedness", (design.size,)) * (1 + bool(samples))],
     )
 
 

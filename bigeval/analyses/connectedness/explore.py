@@ -17,7 +17,7 @@ from bigeval.inference.solve_many import Reduction, Rows, solve_many
 from bigeval.mme.problem import Problem
 from bigeval.runtime.memory_plan import Array
 
-AT_RANDOM = 10  # groups solved in any case, for the agreement of the functions
+AT_RANDOM = 8  # groups solved in any case, for the agreement of the functions
 _FIRST_ROUND, _LARGEST_ROUND = 4, 128  # columns; they do not depend on the workers, so neither do the results
 
 

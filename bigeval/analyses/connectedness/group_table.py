@@ -13,6 +13,7 @@ from bigeval.analyses.connectedness.means import DRIFT, FUNCTION_2, FUNCTION_3, 
 from bigeval.analyses.connectedness.measures import Estimate, determination, measure_pairs
 from bigeval.analyses.connectedness.network import Network
 from bigeval.analyses.connectedness.pair_table import names
+from bigeval.analyses.connectedness.probing import TOLERANCE
 from bigeval.analyses.connectedness.verdict import CONNECTED, STATUSES, Verdict
 from bigeval.data.tables.arrays import from_numpy, null_where, string_array
 from bigeval.results.reader import COUNT, FLAG, NUMBER, TEXT
@@ -93,7 +94,9 @@ def _verdict_columns(grouping: Grouping, verdict: Verdict) -> dict[str, pa.Array
 def _estimates(grouping: Grouping, network: Network, columns: ExactColumns, verdict: Verdict) -> dict[str, Estimate]:
     diagonal, errors, others = network.diagonal, network.errors, len(grouping) - 1
     scales, against = diagonal[PEV_MEAN] ** -0.5, verdict.reference.block
-    scaled = columns.times(scipy.sparse.csr_array(scales[None]), functions=False)[0, PEV_MEAN]
+    scaled = columns.times(
+        scipy.sparse.csr_array(scales[None]), tolerance=TOLERANCE * (not network.solved.all()), functions=False
+    )[0, PEV_MEAN]
 
     def with_error(measure: Callable[[np.ndarray], np.ndarray], of: Network = verdict.network) -> Estimate:
         """Carry the errors of the group's own variances through a measure."""

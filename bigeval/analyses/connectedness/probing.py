@@ -14,7 +14,8 @@ from bigeval.analyses.connectedness.network import Network
 from bigeval.analyses.connectedness.ties import Ties
 
 CLASSES = 32
-_TOLERANCE = 2e-4
+TOLERANCE = 2e-4
+SOLVER_ERROR = 2e-3  # which that leaves in a bias share, or in a variance over itself
 
 
 class Probes:
@@ -32,9 +33,9 @@ class Probes:
         """Estimate these groups' diagonals anew, in `count` classes. The first call is for all, and reads the links."""
         network, partners = self._network, self._partners[groups][:, groups]
         count = min(count, len(groups))
-        classes, signs = _deal(partners, count, self._rng), self._rng.choice([-1.0, 1.0], len(groups))
+        classes, signs = deal(partners, count, self._rng), self._rng.choice([-1.0, 1.0], len(groups))
         weights = scipy.sparse.csr_array((signs, (classes, groups)), (count, len(network.solved)))
-        readings = self._columns.times(weights, label, tolerance=_TOLERANCE)[:, :, groups]
+        readings = self._columns.times(weights, label, tolerance=TOLERANCE)[:, :, groups]
         loadings, totals = self._loadings[:, groups], self._totals[:, groups]
         readings -= (weights @ self._loadings.T)[:, :, None] * totals
 
@@ -71,7 +72,7 @@ class Probes:
         network.take_probed(found, entries, errors)
 
 
-def _deal(partners: scipy.sparse.csr_array, count: int, rng: np.random.Generator) -> np.ndarray:
+def deal(partners: scipy.sparse.csr_array, count: int, rng: np.random.Generator) -> np.ndarray:
     """Each group in turn joins the class to which it is least tied, and of those the smallest."""
     classes, sizes = np.full(partners.shape[0], count), rng.random(count)
     for group in rng.permutation(len(classes)):

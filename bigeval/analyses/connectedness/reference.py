@@ -8,7 +8,7 @@ import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import ExactColumns
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.analyses.connectedness.means import MISSED, PEV_MEAN
+from bigeval.analyses.connectedness.means import MISSED
 from bigeval.analyses.connectedness.measures import Block
 from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
@@ -16,7 +16,6 @@ from bigeval.mme.design import NONE, effect_table
 from bigeval.mme.equations import Equations
 
 _ALIKE = 1e-5  # two groups' means of a null vector, in which the parent groups move by about 1
-_SETS_AT_ONCE = 64
 
 
 def choose_reference(
@@ -47,7 +46,7 @@ class Reference:
     """One solve for the sum of the reference groups gives each group's covariance with them."""
 
     def __init__(self, columns: ExactColumns, members: np.ndarray) -> None:
-        self._columns, self.members = columns, members
+        self.members = members
         weights = np.array([np.ones(len(members)), members])[: 1 if members.all() else 2]
         products = columns.times(scipy.sparse.csr_array(weights))
         self.totals, self._summed = products[0], products[-1]
@@ -64,17 +63,9 @@ class Reference:
         """Return what a shift of each group's own founders adds to its contrast, by the row OWN or MISSED."""
         return diagonal[row] - (self._summed[row] - self.members * diagonal[row]) / self._others
 
-    def of_sets(self, sets: list[np.ndarray], label: str) -> np.ndarray:
-        """Return the bias share of each set, and the error variance of its contrast. Each takes a solve."""
-        found = np.empty((len(sets), 2))
-        for first in range(0, len(sets), _SETS_AT_ONCE):
-            inside = np.zeros((len(sets[first : first + _SETS_AT_ONCE]), len(self.members)), bool)
-            for row, members in zip(inside, sets[first:], strict=False):
-                row[members] = True
-            outside = self.members & ~inside
-            weights = inside / inside.sum(axis=1)[:, None] - outside / np.maximum(outside.sum(axis=1), 1)[:, None]
-            products = self._columns.times(scipy.sparse.csr_array(weights), label, functions=False)
-            found[first : first + len(inside)] = np.transpose(
-                [np.vecdot(products[:, MISSED], inside), np.vecdot(products[:, PEV_MEAN], weights)]
-            )
-        return found
+    def of_sets(self, sets: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        """Return w and c for each row s of flags. That set's bias share is w' MISSED s - c."""
+        inside = sets @ scipy.sparse.diags_array(1.0 * self.members)
+        outside = self.members.sum() - inside.sum(axis=1)
+        weights = scipy.sparse.diags_array(1 / sets.sum(axis=1)) @ sets + scipy.sparse.diags_array(1 / outside) @ inside
+        return weights.tocsr(), sets @ self._summed[MISSED] / outside

@@ -7,44 +7,14 @@ import numpy as np
 from bigeval.analyses.connectedness.links import Links
 from bigeval.analyses.connectedness.means import MISSED, PEV_MEAN
 from bigeval.analyses.connectedness.network import SURE, Network, main_label, numbered
+from bigeval.analyses.connectedness.probing import SOLVER_ERROR
 from bigeval.analyses.connectedness.reference import Reference
-from bigeval.analyses.connectedness.sets import find_sets
-from bigeval.analyses.connectedness.ties import Ties
+from bigeval.analyses.connectedness.set_shares import Sets
 from bigeval.job.sections import Connectedness
 
 CONNECTED, WEAK, UNCONNECTED = range(3)
 STATUSES = ("connected", "weak", "unconnected")
 CUT_OFF = 0.9  # a bias share
-_SOLVER_ERROR = 2e-3  # of a probed bias share, or of a probed variance over itself
-
-
-@dataclass(frozen=True)
-class Sets:
-    """By group. Of two sets that a group is in, it shows the one with the higher bias share."""
-
-    number: np.ndarray  # -1 if it is in none
-    bias_share: np.ndarray  # NaN then
-    pevd: np.ndarray
-
-
-def judge_sets(ties: Ties, links: Links | None, reference: Reference, records: np.ndarray, label: str) -> Sets:
-    anchors = records * reference.members
-    sets = find_sets(ties, anchors)
-    if links is not None:
-        apart = np.flatnonzero(np.bincount(links.apart + 1)[1:] > 1)
-        sets += [np.flatnonzero(links.apart == number) for number in apart]
-    rest = np.ones(len(records), bool)
-    for members in sets:
-        rest[members] = False
-    # The main set is exempt. It is what the search has left, unless a set has more records of the reference groups.
-    rest &= ties.totals > 0
-    sets = [np.array(each) for each in dict.fromkeys(map(tuple, [np.flatnonzero(rest), *sets]))]
-    del sets[int(np.argmax([anchors[each.astype(int)].sum() for each in sets]))]
-    sets = [members for members in sets if len(members) > 1 and anchors[members].sum() < anchors.sum()]
-    found, number = reference.of_sets(sets, label), np.full(len(records), -1)
-    for at in np.argsort(found[:, 0].round(6), kind="stable"):
-        number[sets[at]] = at
-    return Sets(number, *np.vstack([found, [np.nan, np.nan]])[number].T)
 
 
 @dataclass(frozen=True)
@@ -76,7 +46,7 @@ class Verdict:
 
     def in_doubt(self) -> np.ndarray:
         """Return the groups that lie too near a limit for their errors."""
-        differs = self.status(SURE, _SOLVER_ERROR) != self.status(-SURE, -_SOLVER_ERROR)
+        differs = self.status(SURE, SOLVER_ERROR) != self.status(-SURE, -SOLVER_ERROR)
         return np.flatnonzero(differs & ~self.network.solved)
 
     def at_risk(self) -> np.ndarray | None:
