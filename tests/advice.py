@@ -186,7 +186,15 @@ KEYS = {
     "to sample anyway": Case(plain(HERDS | {"connectedness.samples": 20}), "connectedness"),
     "neither confirm nor rule out": Case(
         plain(
-            {"connectedness": {"group": "herd", "method": "monte-carlo", "samples": 10, "confirm": 0}},
+            {
+                "connectedness": {
+                    "group": "herd",
+                    "method": "monte-carlo",
+                    "samples": 10,
+                    "confirm": 0,
+                    "threshold": 0.05,
+                }
+            },
             records=MANY_HERDS,
         ),
         "connectedness",

@@ -82,12 +82,11 @@ class GroupSpace:
         threads = self._operator.threads
         threads.run([partial(pass_down, at.start, at.stop) for at in threads.pieces(len(rows), self._block.rows)])
 
-    def null_vector(self) -> np.ndarray:
-        """Return a random move of the groups and their descendants that the fixed effects make up for."""
-        of_groups, vector = self._operator.dependencies.null_of_groups.ravel(), np.zeros(self._operator.size)
+    def null_move(self) -> np.ndarray:
+        """Return a random move that the fixed effects make up for, by group and inherited effect."""
+        of_groups = self._operator.dependencies.null_of_groups.ravel()
         of_dropped = self._null @ np.random.default_rng(0).uniform(1, 2, self._null.shape[1])
-        self.add(of_dropped + self.constrained(of_groups) / (abs(of_groups).max() or 1.0), vector)
-        return vector
+        return (of_dropped + self.constrained(of_groups) / (abs(of_groups).max() or 1.0)).reshape(self._shape)
 
     def constrained(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the same direction with the dropped groups at zero."""

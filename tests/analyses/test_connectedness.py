@@ -12,6 +12,7 @@ import bigeval
 from bigeval.analyses.connectedness import columns
 from bigeval.data.ingest import records
 from tests import scenarios
+from tests.industry import Industry
 from tests.relationship.test_single_step import as_table
 from tests.scenarios import AGE, ANIMAL, GROUP, MATERNAL, PERMANENT, SEX, Term, make_scenario, random_scenario
 from tests.twin import Twin
@@ -151,6 +152,72 @@ def test_shared_effects_and_no_mean(model):
     pairs = bigeval.run(job).connectedness
     for name, matrix in (("pevd", pev), ("drift_variance", G)):
         assert pairs[name].to_numpy() == close(differences(M @ matrix @ M.T)[np.triu_indices(3, 1)])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"group_by": ["born"]}, {"group_by": ["born"], "group_type": "random", "group_variance": 1.0}]
+)
+@pytest.mark.parametrize("main", [GROUP, Term("fixed", ("herd",))], ids=["rolled up", "the class itself"])
+def test_a_window_of_recent_years(main, options):
+    traits = {"a": [main, SEX, ANIMAL, MATERNAL], "b": [main, AGE, ANIMAL]}
+    scenario = make_scenario(traits, weighted=True, **options)
+    for row in scenario.records:
+        row["day"] = f"{2019 + 2 * int(row['year'][1])}-03-{1 + int(row['herd'][1])}"
+    results = run(scenario, group="herd", by="day", recent=4, terms=["animal", "maternal"])
+    assert_matches_dense(scenario, results, ("herd",), lambda row: row["year"] != "y0")
+    assert not results.connectedness["ved"].null_count
+    if main == GROUP:
+        assert {tuple(result["years"]) for result in results.summary["connectedness"]["results"]} == {(2021, 2023)}
+
+
+def test_genotypes_with_no_pedigree(tmp_path):
+    scenario = make_scenario({"y": [GROUP, SEX, ANIMAL]}).with_genotypes(tmp_path)
+    scenario.pedigree = [(animal, None, None, born) for animal, _, _, born in scenario.pedigree]
+    scenario.records = [row for row in scenario.records if row["id"] in scenario.genotypes]
+    scenario.pedigree = [row for row in scenario.pedigree if row[0] in scenario.genotypes]
+    scenario.genomic["tune"] = False
+    for method in ("dense", "markers"):
+        job = scenario.job(connectedness={"group": "herd"})
+        del job["data"]["pedigree"]
+        job["genomic"] = job["genomic"] | {"method": method}
+        assert_matches_dense(scenario, bigeval.run(job), ("herd",), K=Twin(scenario).A)
+
+
+def test_models_are_compared_as_if_each_were_fitted():
+    parity = Term("fixed", ("parity",))
+    scenario = make_scenario({"y": [GROUP, SEX, AGE, parity, ANIMAL]})
+    scenario.records = [row for row in scenario.records if row["sex"] and row["age"]]
+    results = run(scenario, group="herd:year", compare=["year:herd", "sex", "parity + cov(age)"])
+    result, determinants = results.summary["connectedness"]["results"][0], {}
+    for terms, found in zip(([], [SEX], [AGE, parity], [SEX, AGE, parity]), result["models"], strict=True):
+        assert set(found["model"].split(" + ")) == {term.text for term in (GROUP, *terms)}
+        scenario.traits["y"] = [GROUP, *terms, ANIMAL]
+        alone = run(scenario).summary["connectedness"]["results"][0]
+        for name in ("correction_trace", "covariance_ratio", "r2_marginal", "r2_beta"):
+            assert found[name] == pytest.approx(alone[name], abs=1e-6)
+        assert found["agreement"]["cr"] == close(alone["agreement"]["cr"])
+        dense = DenseConnectedness(scenario, GROUP.columns, "y")
+        determinants[found["model"]], below = np.linalg.det(dense.function_1), np.tril_indices(9, -1)
+        line = scipy.stats.linregress(differences(dense.pev_mean)[below], differences(dense.function_2)[below])
+        assert found["agreement"]["ved_2"] == close(
+            {"intercept": line.intercept, "slope": line.slope, "r2": line.rvalue**2}
+        )
+    assert len(result["covariance_ratios"]) == 5
+    for pair in result["covariance_ratios"]:
+        assert pair["ratio"] == pytest.approx(determinants[pair["reduced"]] / determinants[pair["full"]], rel=1e-6)
+
+
+def test_a_large_job_holds_to_four_digits(monkeypatch):
+    """It iterates in single precision."""
+    job = Industry(20, 30).breed_for(6, np.resize([0, 0.1, 0.5], 20)).job()
+    job["data"]["pedigree"] = job["data"]["pedigree"].append_column("set", [np.arange(7 * 600) % 3])
+    job["pedigree"] = {"group_by": ["set"]}
+    exact = bigeval.run(job | {"solver": {"method": "direct"}}).table("connectedness_groups")
+    monkeypatch.setattr("bigeval.analyses.connectedness.means._MOST_TO_FULL_PRECISION", 0)
+    monkeypatch.setattr("bigeval.mme.reduced.SPECIALISE_FROM", 0)
+    found = bigeval.run(job | {"solver": {"method": "iterative"}}).table("connectedness_groups")
+    for name in ("bias_share", "own_share", "se_reference", "pevd_reference", "r_reference"):
+        assert 0 < abs(found[name].to_numpy() - exact[name].to_numpy()).max() < 1e-4, name
 
 
 def test_a_group_that_no_model_has():

@@ -20,6 +20,14 @@ from tests.twin_connectedness import no_report  # noqa: F401
         ({"group": "cov(age)"}, {}, "is not a class"),
         ({"group": "hred"}, {}, "Did you mean 'herd'"),
         ({"method": "exact", "samples": 50}, {}, "samples: this has no effect"),
+        ({"method": "probing", "samples": 50}, {}, "samples: this has no effect"),
+        ({"method": "probing", "links": "all"}, {}, "only the strongest links"),
+        ({"recent": 2}, {}, "recent: this has no effect without by"),
+        ({"by": "sex"}, {}, "the column 'sex'"),
+        ({"by": "yaer"}, {}, "yaer"),
+        ({"max_bias_share": 0.95}, {}, "max_bias_share"),
+        ({"compare": ["herd + parity"]}, {}, "parity is no fixed term"),
+        ({"compare": ["herd +"]}, {}, "a term is empty"),
         ({"links": 0}, {}, 'whole number from 1, or "all"'),
         ({"terms": "maternal"}, {}, "no chosen trait has a genetic term 'maternal'"),
         ({"traits": "yy"}, {}, "there is no trait 'yy'"),
@@ -40,7 +48,7 @@ def test_one_group_is_refused():
 
 
 def test_traits_that_have_no_connectedness_are_named():
-    scenario = make_scenario({"a": [GROUP, ANIMAL], "b": [SEX, ANIMAL], "c": [GROUP, Term("iid", ("litter",))]})
+    scenario = make_scenario({"a": [SEX, ANIMAL], "b": [SEX, ANIMAL], "c": [GROUP, Term("iid", ("litter",))]})
     for row in scenario.records:
         row["b"] = row["b"] if row["herd"] == "h1" else None
     summary = bigeval.run(scenario.job(connectedness={"group": "herd", "seed": 3})).summary
@@ -97,8 +105,8 @@ def test_an_interrupted_run_resumes(keys, tmp_path, monkeypatch):
     whole = bigeval.run(job).connectedness
 
     def interrupt(message, _):
-        steps.append(message)
-        if len(steps) == 4:
+        steps.extend([message] * ("class" not in message))
+        if len(steps) == 4 and steps[-1] is message:
             raise KeyboardInterrupt
 
     monkeypatch.setattr("bigeval.inference.solve_many.log_progress", interrupt)

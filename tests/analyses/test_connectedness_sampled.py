@@ -11,7 +11,7 @@ from bigeval.analyses.connectedness.measures import MEASURES, measure_pairs
 from bigeval.analyses.connectedness.network import Network
 from tests.twin_connectedness import correlations, no_report  # noqa: F401
 
-SAMPLED = {"method": "monte-carlo"}
+SAMPLED = {"method": "monte-carlo", "threshold": 0.05}
 
 
 def populations(count, herds, progeny, sires, uneven=False, **keys):

@@ -46,6 +46,7 @@ JOBS = {
     "two": TWO,
     "exact": {"reliability": {"samples": 0, "animals": ["A9", "A20"]}, "connectedness": {"group": "herd"}},
     "chosen": {"reliability": {"method": "monte-carlo"}, "connectedness": {"group": "litter"}, "solver": {}},
+    "window": {"reliability": None, "connectedness": {"group": "herd", "by": "day", "date_order": "dmy", "recent": 2}},
     "slopes": {"residual.log_linear": ["age"], "variances.residual_slopes": [[0.2]]},
     "target": {"reliability": {"method": "monte-carlo", "target_se": 0.03}},
     "groups": {"pedigree.group_by": ["born"], "traits.y": "herd + animal(id) + maternal(dam)"}
@@ -90,6 +91,8 @@ CHANGES = {
         "reliability.samples": 20, "reliability.seed": 2,
         "reliability.animals": ["A9"], "reliability.covariance": ["sex"],
         "connectedness.group": "year", "connectedness.threshold": 0.9, "connectedness.reference": ["h0", "h1"],
+        "connectedness.by": "born", "connectedness.max_bias_share": 0.1, "connectedness.max_se": 0.01,
+        "connectedness.pages": True, "connectedness.compare": ["herd"],
         "connectedness.links": 1, "connectedness.earlier": "earlier",
         "connectedness.samples": 20, "connectedness.seed": 2, "connectedness.confirm": 3,
     },
@@ -99,6 +102,7 @@ CHANGES = {
     },
     "chosen": {"reliability.method": "exact", "connectedness.method": "monte-carlo"},
     "exact": {"reliability.animals": ["A10", "A20"], "connectedness.group": "year", "pedigree.inbreeding": False},
+    "window": {"connectedness.recent": 1, "connectedness.date_order": "ymd", "connectedness.method": "probing"},
     "target": {"reliability.target_se": 0.1, "reliability.samples": 15},
     "groups": {
         "pedigree.group_by_parent": True, "pedigree.group_type": "random", "pedigree.groups_in_records": False,
@@ -148,6 +152,7 @@ for role, first in FILES.items():
 ON_A_CLUSTER = {"compute.workers", "compute.scheduler"}
 WITHOUT_EFFECT = {"compute.memory", "compute.threads", "compute.store", "pedigree.selfing", "pedigree.repair"}
 WITHOUT_EFFECT |= {"format.pedigree.decimal", "format.pedigree.skip", "solver.start_from", "data.id_columns"}
+WITHOUT_EFFECT |= {"connectedness.pages"}
 # Each input, the job that reads it, and the file that then takes its place.
 INPUTS = [
     *(("records.csv", job, "records2.csv") for job in ("plain", "exact", "reml", "reml sampled", "index")),

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import bigeval
 from bigeval.cli import main
-from bigeval.report import charts, connectedness
+from bigeval.report import charts
 from bigeval.report.distribution import Distribution
 from bigeval.report.write import write_report
 from bigeval.simulate import write_demo
@@ -85,16 +85,6 @@ def test_in_a_browser(demo, tmp_path, width):
     dom = subprocess.run([browser, *flags, copy.as_uri()], capture_output=True, encoding="utf-8", timeout=300).stdout
     measured = json.loads(re.search(r"<title>@(.*?)@</title>", dom)[1])
     assert measured == {"overflow": 0, "figures": source.count("<svg"), "clipped": [], "loaded": []}
-
-
-def test_many_groups_share_cells_and_the_poorly_connected_are_listed(tmp_path, monkeypatch):
-    monkeypatch.setattr(connectedness, "_MOST_CELLS", 4)
-    scenario = make_scenario({"y": [GROUP, ANIMAL, PERMANENT]})
-    scenario.records += [scenario.records[0] | {"id": f"new{at}", "herd": "far", "year": "y0"} for at in range(3)]
-    bigeval.run(scenario.job(connectedness={"group": "herd:year"}), out=tmp_path)
-    text = Page(tmp_path).text
-    assert "A cell shows the strongest link" in text
-    assert re.search(r"1 poorly connected group Group .{,60} Cluster far:y0", text)
 
 
 def test_a_failed_solve_and_repairs_come_first(tmp_path):

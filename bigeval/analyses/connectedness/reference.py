@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import ExactColumns
+from bigeval.analyses.connectedness.founders import pedigree_of
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.connectedness.means import MISSED
 from bigeval.analyses.connectedness.measures import Block
@@ -33,7 +34,11 @@ def choose_reference(
         return reference, np.full(len(grouping), reference.any())
     lowest = min(effect.degree for effect in grouping.effects)
     constants = [replace(effect, covariate=NONE) for effect in grouping.effects if effect.degree == lowest]
-    moves = replace(grouping.plain, effects=effect_table(constants)).of(equations, equations.groups.null_vector()[None])
+    pedigree, null, of_groups = pedigree_of(equations), np.zeros(equations.size), equations.groups.null_move()
+    rows = equations.design.blocks[0].of(null)[: pedigree.size]
+    rows[: len(of_groups), : of_groups.shape[1]] = of_groups
+    pedigree.inherit(rows)
+    moves = replace(grouping.plain, effects=effect_table(constants)).of(equations, null[None])
     order, alike = np.argsort(moves[0]), np.empty(len(grouping), np.int64)
     alike[order] = np.cumsum(np.diff(moves[0, order], prepend=-np.inf) > _ALIKE)
     is_estimable = alike == np.argmax(np.bincount(alike, grouping.records * reference))
