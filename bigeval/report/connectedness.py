@@ -107,7 +107,9 @@ def _links_by_year(run: Run, result: ConnectednessRow, rows: list[Row]) -> Figur
 
 
 def _not_safe(run: Run, rows: list[Row]) -> Table | None:
-    unsafe = sorted((row for row in rows if row["advice"]), key=lambda row: (-worst_share(row), -row["records"]))
+    unsafe = sorted(
+        (row for row in rows if row["advice"]), key=lambda row: (-round(worst_share(row), 1), -row["records"])
+    )
     cells: list[list[str | Mark]] = [
         [
             label(row["group"]),

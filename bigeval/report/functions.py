@@ -69,7 +69,8 @@ def _models(result: ConnectednessRow) -> list[Table]:
             label(model.get("model", "The job's"), 120),
             *(pearson(model, name, part) for name in _FUNCTIONS for part in ("diagonal", "off_diagonal")),
             *(pearson(model, name) for name in ("cr", "ved")),
-            *map(number, (model["correction_trace"], model["r2_marginal"], model["r2_beta"])),
+            number(model["correction_trace"] and round(model["correction_trace"], 12)),
+            *map(number, (model["r2_marginal"], model["r2_beta"])),
         ]
         for model in result.get("models", [result])
     ]

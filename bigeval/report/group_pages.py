@@ -16,6 +16,7 @@ from bigeval.summary import ConnectednessSummary
 
 PAGES = "group_pages.zip"
 
+_AFTER = {"bias_share_after": NUMBER, "set_bias_share_after": NUMBER}
 _MEANINGS = {
     "connected": "Your animals' breeding values can be compared with those of the other connected groups.",
     "at risk": "Your animals' breeding values can be compared with others' today, but your links are fading.",
@@ -39,7 +40,7 @@ def write_pages(run: Run) -> None:
         for row in rows:
             groups[row["group"]][subject] = row
     years = _by_group(run, "connectedness_years", {"year": COUNT, "link_share": NUMBER})
-    sires = _by_group(run, "link_sires", {"sire": TEXT, "progeny": COUNT, "bias_share_after": NUMBER})
+    sires = _by_group(run, "link_sires", {"sire": TEXT, "progeny": COUNT, **_AFTER})
     taken = set[str]()
     with durable_file(str(run.folder / PAGES)) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, own in sorted(groups.items()):
@@ -92,10 +93,14 @@ def _section(summary: ConnectednessSummary, row: Row, years: list[tuple], sires:
             charts.line_chart("Your links over the years", [line], ("Year", "Link share"), mark_y=0.0)
         )
     if row["advice"]:
-        caption, cells = _ADVICE[row["advice"]], [[label(sire), f"{progeny:,}"] for sire, progeny, _ in sires]
-        if sires and (after := sires[0][2]) is not None:
-            total = counted(sum(progeny for _, progeny, _ in sires), "animal")
-            caption += f" With {total} by these sires next year, your bias share would be about {after:.2f}."
+        caption, cells = _ADVICE[row["advice"]], [[label(sire), f"{progeny:,}"] for sire, progeny, *_ in sires]
+        if sires and sires[0][2] is not None:
+            after, partly = (
+                max(sires[0][2], sires[0][3] or 0.0),
+                ", and your partners doing likewise" * bool(sires[0][3]),
+            )
+            total = counted(sum(progeny for _, progeny, *_ in sires), "animal")
+            caption += f" With {total} by these sires next year{partly}, your bias share would be about {after:.2f}."
             caption += " It falls further with each year that you keep this up." * (after > summary["max_bias_share"])
         section.blocks.append(Table("Advice", ["Link sire", "Progeny"] * bool(sires), cells, 1, caption, wide=True))
     return section

@@ -130,6 +130,18 @@ def test_following_the_advice_gives_the_promised_share():
     assert (after < before["bias_share"] - 0.2)[practices == "closed"].all()
 
 
+@pytest.mark.parametrize("members", [2, 8])
+def test_advice_to_an_isolated_set(members):
+    industry = Industry(20 + members, pools=[0] * 20 + [1] * members).breed_for(8, 0.4)
+    results = bigeval.run(industry.job())
+    (advice, promised), for_set = advice_of(results), results.table("link_sires")["set_bias_share_after"].to_numpy()
+    after = groups_of(bigeval.run(industry.breed(0.4, advice=advice).job()))
+    assert list(advice) == list(range(20, 20 + members))
+    assert all(industry.flock[sire % len(industry.flock)] < 20 for sire, _ in advice[20])
+    assert after["bias_share"][20:] == pytest.approx(list(promised.values()), abs=0.05)
+    assert after["set_bias_share"][20:] == pytest.approx(for_set[::3], abs=0.05)
+
+
 def test_a_flock_that_stops_is_warned_before_it_loses_its_status(tmp_path):
     industry, states = Industry(14, 30).breed_for(6, 0.4), []
     for year in range(3):

@@ -5,12 +5,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bigeval.analyses.connectedness import explore, findings
-from bigeval.analyses.connectedness.advice import link_sires
+from bigeval.analyses.connectedness.advice import advise
 from bigeval.analyses.connectedness.assessment import Assessment, assess
 from bigeval.analyses.connectedness.change import GROUP_TABLE
 from bigeval.analyses.connectedness.columns import MOST_OTHERS
 from bigeval.analyses.connectedness.diagnostics import Diagnostics
-from bigeval.analyses.connectedness.group_table import group_table, is_safe, year_table
+from bigeval.analyses.connectedness.group_table import group_table, year_table
 from bigeval.analyses.connectedness.grouping import build_grouping
 from bigeval.analyses.connectedness.links import declare_links
 from bigeval.analyses.connectedness.means import MATRICES, ROWS, exact_tolerance
@@ -92,14 +92,16 @@ def run(study: Study, request: Request) -> Result:
         for grouping, draws in zip(some, drawn, strict=True):
             done = assess(study, problem, request, grouping, group_errors, draws)
             pairs.add(grouping, done.network, draws)
-            table = group_table(done.grouping, done.network, done.columns, draws, done.verdict)
+            remedies, sires = advise(
+                study, study.runner.equations(problem), grouping, done.verdict, begun[grouping.trait].random
+            )
+            table = group_table(done.grouping, done.network, done.columns, draws, done.verdict, remedies)
             result = _describe(done, table, everywhere)
             if earlier:
                 table, changes = earlier.compare(grouping, table)
                 result |= changes
             study.found.publish(findings.describe_result(done, table, result))
-            advice = link_sires(study, grouping, done.verdict, is_safe(done.verdict), begun[grouping.trait].random)
-            for parts, part in zip(tables.values(), (table, year_table(grouping, done.verdict), advice), strict=True):
+            for parts, part in zip(tables.values(), (table, year_table(grouping, done.verdict), sires), strict=True):
                 parts.append(part)
             results.append(result)
             assessed.append(done.grouping)

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from bigeval.analyses.connectedness.advice import remedies
 from bigeval.analyses.connectedness.columns import ExactColumns
 from bigeval.analyses.connectedness.grouping import Grouping
 from bigeval.analyses.connectedness.means import DRIFT, FUNCTION_2, FUNCTION_3, OWN, PEV_MEAN
@@ -25,13 +24,8 @@ YEAR_COLUMNS = pa.schema(
 _PARTNERS = 3
 
 
-def is_safe(verdict: Verdict) -> np.ndarray:
-    at_risk = verdict.at_risk()
-    return (verdict.status() == CONNECTED) & (True if at_risk is None else ~at_risk)
-
-
 def group_table(
-    grouping: Grouping, network: Network, columns: ExactColumns, draws: np.ndarray, verdict: Verdict
+    grouping: Grouping, network: Network, columns: ExactColumns, draws: np.ndarray, verdict: Verdict, remedies: pa.Array
 ) -> pa.Table:
     """`network` has the pairs. Where they are sampled, the verdict has one of its own."""
     clusters, poor = verdict.clusters(), from_numpy(verdict.status() != CONNECTED)
@@ -52,7 +46,7 @@ def group_table(
         r[pairs[0]] = measure_pairs(network, draws, grouping.own, pairs, network.solved)["r"]
         table[f"partner_{rank}"] = null_where(grouping.labels.take(from_numpy(partners)), slots < 0)
         table[f"partner_{rank}_r"] = numbers_or_empty(r)
-    return pa.table(table | _verdict_columns(grouping, verdict))
+    return pa.table(table | _verdict_columns(grouping, verdict) | {"advice": remedies})
 
 
 def year_table(grouping: Grouping, verdict: Verdict) -> pa.Table:
@@ -82,7 +76,6 @@ def _verdict_columns(grouping: Grouping, verdict: Verdict) -> dict[str, pa.Array
     return {
         "status": string_array(STATUSES).take(from_numpy(verdict.status())),
         "at_risk": pa.nulls(count, FLAG) if at_risk is None else from_numpy(at_risk),
-        "advice": remedies(verdict, is_safe(verdict)),
         **_with_errors({"bias_share": (bias, worse_bias - bias), "se_reference": (se, abs(worse_se - se))}),
         "own_share": numbers_or_empty(verdict.reference.share(verdict.network.diagonal, OWN)),
         "set_bias_share": numbers_or_empty(verdict.sets.bias_share),

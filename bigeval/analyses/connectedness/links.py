@@ -6,11 +6,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from bigeval.analyses.connectedness.founders import pedigree_of
 from bigeval.analyses.connectedness.groups import Groups
 from bigeval.analyses.connectedness.network import main_label
-from bigeval.analyses.connectedness.outlook import Outlook, Sires, look_ahead
-from bigeval.analyses.connectedness.progeny import Progeny, read_progeny
+from bigeval.analyses.connectedness.progeny import read_progeny
 from bigeval.analyses.connectedness.window import UNDATED
 from bigeval.mme.equations import Equations
 from bigeval.runtime.memory_plan import Array
@@ -34,16 +32,13 @@ class Links:
     information: scipy.sparse.csr_array  # on each linking parent, in progeny, over all years
     apart: np.ndarray  # numbers the sets whose parents in the window do not lead to the main set, which has -1
     is_fading: np.ndarray
-    sires: Sires
-    outlook: Outlook
 
 
 def find_links(equations: Equations, groups: Groups, reference: np.ndarray, levels: int) -> Links:
     """`levels` counts all groups, also those with no record in the window."""
     progeny, window, size = read_progeny(equations, groups), groups.window, equations.design.blocks[0].rows
     first, last, years = (window.first, window.last, len(window.years)) if window else (UNDATED, 0, 1)
-    place, count = np.full(levels + 1, -1, np.int32), len(groups.levels)
-    place[groups.levels] = np.arange(count)
+    count = len(groups.levels)
 
     # Every array over the animals has a last element, which an unknown one picks.
     lowest, highest = np.full(size + 1, levels, np.int32), np.full(size + 1, -1, np.int32)
@@ -52,9 +47,7 @@ def find_links(equations: Equations, groups: Groups, reference: np.ndarray, leve
         np.maximum.at(highest, animals, progeny.group)
     is_link = np.append((lowest < highest)[:-1], False)
     del lowest, highest
-    progeny = progeny._replace(group=place[progeny.group])
-    if (progeny.group < 0).any():
-        progeny = Progeny(*(each[progeny.group >= 0] for each in progeny))
+    progeny = progeny.within(groups, levels)
     is_linked, once = is_link[progeny.sire] | is_link[progeny.dam], progeny.once(first)
     animals, linked = progeny.by_year((count, years)), progeny.by_year((count, years), is_linked)
     some, total = (np.bincount(progeny.group[flags], minlength=count) for flags in (once & is_linked, once))
@@ -69,8 +62,7 @@ def find_links(equations: Equations, groups: Groups, reference: np.ndarray, leve
     before = slice(max(last - _YEARS_BEFORE, 0), last)
     has_fallen = linked[:, last] * animals[:, before].sum(axis=1) < _FADED * animals[:, last] * linked[:, before].sum(1)
     is_fading = (lately >= 0) | (linked[:, last] == 0) | has_fallen
-    ahead = look_ahead(progeny, pedigree_of(equations), window, animals)
-    return Links(some / np.maximum(total, 1), animals, linked, known, apart, is_fading, *ahead)
+    return Links(some / np.maximum(total, 1), animals, linked, known, apart, is_fading)
 
 
 def _apart(

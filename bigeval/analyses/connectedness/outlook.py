@@ -18,7 +18,7 @@ class Sires(NamedTuple):
     """Those with progeny in the last year."""
 
     animals: np.ndarray
-    homes: np.ndarray  # negative for one with no record and with progeny in several groups
+    homes: np.ndarray  # negative for one with no record and with progeny in several homes
     progeny: scipy.sparse.csr_array  # by group, in any year
 
 
@@ -36,23 +36,23 @@ class Outlook(NamedTuple):
 
 
 def look_ahead(
-    progeny: Progeny, pedigree: Pedigree, window: Window | None, animals: np.ndarray
+    progeny: Progeny, pedigree: Pedigree, window: Window | None, animals: np.ndarray, homes: np.ndarray
 ) -> tuple[Sires, Outlook]:
-    """`animals` counts them by group and year."""
-    (count, years), group = animals.shape, progeny.group
+    """`animals` counts them by group and year. Groups with the same number in `homes` count as one home."""
+    (count, years), group, own_home = animals.shape, progeny.group, homes.astype(np.int32)[progeny.group]
     # An unknown animal picks the last element.
     home, born = np.full(pedigree.size + 1, -1, np.int32), np.full(pedigree.size + 1, UNDATED, np.int16)
     ever, genes = progeny.once(), np.ones(len(home), np.float32)
-    home[progeny.animal[ever]], born[progeny.animal[ever]] = group[ever], progeny.year[ever]
+    home[progeny.animal[ever]], born[progeny.animal[ever]] = own_home[ever], progeny.year[ever]
     if is_nameless := (progeny.animal < 0).all():
         parents = np.maximum(progeny.sire, progeny.dam)
-        home[parents] = group
-        home[parents[home[parents] != group]] = -2
+        home[parents] = own_home
+        home[parents[home[parents] != own_home]] = -2
     home[-1], born[-1] = -1, UNDATED
     home_shares(pedigree.links, pedigree.groups, home, genes)
 
     def at_home(parents: np.ndarray) -> np.ndarray:
-        return (parents < 0) | (home[parents] == group)
+        return (parents < 0) | (home[parents] == own_home)
 
     def mean(values: np.ndarray, flags: np.ndarray, otherwise: np.ndarray | float = 0.0) -> np.ndarray:
         counts = np.bincount(group[flags], minlength=count)

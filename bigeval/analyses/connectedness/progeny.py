@@ -21,6 +21,13 @@ class Progeny(NamedTuple):
     sire: np.ndarray  # -1 if unknown
     dam: np.ndarray
 
+    def within(self, groups: Groups, levels: int) -> "Progeny":
+        """Turn levels, of which there are so many, into places among the `groups`, and keep only those."""
+        place = np.full(levels, -1, np.int32)
+        place[groups.levels] = np.arange(len(groups.levels))
+        placed = self._replace(group=place[self.group])
+        return Progeny(*(each[placed.group >= 0] for each in placed)) if (placed.group < 0).any() else placed
+
     def once(self, first: int = UNDATED) -> np.ndarray:
         """Flag one row of each animal in each group, among those from the `first` year on."""
         animal, group, flags = self.animal, self.group, self.year >= first

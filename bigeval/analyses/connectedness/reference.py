@@ -9,7 +9,6 @@ import scipy.sparse
 from bigeval.analyses.connectedness.columns import ExactColumns
 from bigeval.analyses.connectedness.founders import pedigree_of
 from bigeval.analyses.connectedness.grouping import Grouping
-from bigeval.analyses.connectedness.means import MISSED
 from bigeval.analyses.connectedness.measures import Block
 from bigeval.analyses.study import Study
 from bigeval.data.tables.arrays import string_array, to_mask
@@ -54,11 +53,11 @@ class Reference:
         self.members = members
         weights = np.array([np.ones(len(members)), members])[: 1 if members.all() else 2]
         products = columns.times(scipy.sparse.csr_array(weights))
-        self.totals, self._summed = products[0], products[-1]
+        self.totals, self.summed = products[0], products[-1]
         self._others = np.where(members.sum() > members, members.sum() - members, np.nan)
 
     def block(self, diagonal: np.ndarray, matrix: int) -> Block:
-        own, total = diagonal[matrix], self._summed[matrix]
+        own, total = diagonal[matrix], self.summed[matrix]
         rest = total[self.members].sum() - self.members * (2 * total - own)
         return Block(
             own, np.where(rest > 0, rest, np.nan) / self._others**2, (total - self.members * own) / self._others
@@ -66,11 +65,11 @@ class Reference:
 
     def share(self, diagonal: np.ndarray, row: int) -> np.ndarray:
         """Return what a shift of each group's own founders adds to its contrast, by the row OWN or MISSED."""
-        return diagonal[row] - (self._summed[row] - self.members * diagonal[row]) / self._others
+        return diagonal[row] - (self.summed[row] - self.members * diagonal[row]) / self._others
 
     def of_sets(self, sets: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """Return w and c for each row s of flags. That set's bias share is w' MISSED s - c."""
+        """Return w and c for each row of flags. That set's contrast is w, less c times each reference group."""
         inside = sets @ scipy.sparse.diags_array(1.0 * self.members)
-        outside = self.members.sum() - inside.sum(axis=1)
-        weights = scipy.sparse.diags_array(1 / sets.sum(axis=1)) @ sets + scipy.sparse.diags_array(1 / outside) @ inside
-        return weights.tocsr(), sets @ self._summed[MISSED] / outside
+        parts = 1 / (self.members.sum() - inside.sum(axis=1))
+        weights = scipy.sparse.diags_array(1 / sets.sum(axis=1)) @ sets + scipy.sparse.diags_array(parts) @ inside
+        return weights.tocsr(), parts

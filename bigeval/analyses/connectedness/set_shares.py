@@ -7,7 +7,7 @@ import scipy.sparse
 
 from bigeval.analyses.connectedness.columns import ExactColumns
 from bigeval.analyses.connectedness.links import Links
-from bigeval.analyses.connectedness.means import MISSED
+from bigeval.analyses.connectedness.means import MISSED, PEV_MEAN
 from bigeval.analyses.connectedness.network import SURE
 from bigeval.analyses.connectedness.probing import CLASSES, SOLVER_ERROR, TOLERANCE, deal
 from bigeval.analyses.connectedness.reference import Reference
@@ -23,6 +23,7 @@ class Sets:
 
     number: np.ndarray  # -1 if it is in none
     bias_share: np.ndarray  # NaN then
+    pevd: np.ndarray  # of its contrast
 
 
 def list_sets(ties: Ties, links: Links | None, anchors: np.ndarray) -> scipy.sparse.csr_array:
@@ -50,25 +51,31 @@ def judge_sets(
     label: str,
 ) -> Sets:
     """With `limits`, the sets are probed, and only those near one are solved on their own."""
-    (weights, constants), count = reference.of_sets(sets), sets.shape[0]
-    shares, alone = np.zeros(count), np.arange(count)
-    if limits and count > _CLASSES:
-        partners = (
-            sets @ (ties.nearest + ties.nearest.T + ties.totals.max() * scipy.sparse.eye_array(len(ties))) @ sets.T
+    (weights, parts), count = reference.of_sets(sets), sets.shape[0]
+    found, alone = np.zeros((2, count)), np.arange(count)
+
+    def read(some: np.ndarray, classes: np.ndarray, signs: np.ndarray, tolerance: float) -> np.ndarray:
+        """Solve for the sum of each class's contrasts. Return what each set reads from the others, as bias shares."""
+        rows, own = np.arange(len(some)), weights[some]
+        summing = scipy.sparse.csr_array((signs, (classes, rows)))
+        products = columns.times(summing @ own, label, tolerance=tolerance, functions=False)
+        missed, errors = (
+            (products[:, at] - np.outer(summing @ parts[some], reference.summed[at])).T for at in (MISSED, PEV_MEAN)
         )
+        readings = np.array([sets[some] @ missed, own @ errors - np.outer(parts[some], reference.members @ errors)])
+        found[:, some], readings[:, rows, classes] = signs * readings[:, rows, classes], 0.0
+        return readings[0]
+
+    if limits and count > _CLASSES:
+        closeness = ties.nearest + ties.nearest.T + ties.totals.max() * scipy.sparse.eye_array(len(ties))
         rng = np.random.default_rng(0)
-        classes, signs = deal(partners.tocsr(), _CLASSES, rng), rng.choice([-1.0, 1.0], count)
-        summed = scipy.sparse.csr_array((signs, (classes, alone)), (_CLASSES, count)) @ weights
-        readings = sets @ columns.times(summed, label, tolerance=TOLERANCE, functions=False)[:, MISSED].T
-        shares = signs * readings[alone, classes] - constants
-        readings[alone, classes] = 0.0
-        margins = SURE * np.sqrt(np.square(readings).sum(axis=1) / (_CLASSES - 1)) + SOLVER_ERROR
-        alone = np.flatnonzero((abs(shares[:, None] - limits) < margins[:, None]).any(axis=1))
-    for first in range(0, len(alone), CLASSES):
-        some = alone[first : first + CLASSES]
-        missed = columns.times(weights[some], label, functions=False)[:, MISSED]
-        shares[some] = sets[some].multiply(missed).sum(axis=1) - constants[some]
+        classes = deal((sets @ closeness @ sets.T).tocsr(), _CLASSES, rng)
+        others = read(alone, classes, rng.choice([-1.0, 1.0], count), TOLERANCE)
+        margins = SURE * np.sqrt(np.square(others).sum(axis=1) / (_CLASSES - 1)) + SOLVER_ERROR
+        alone = np.flatnonzero((abs(found[0, :, None] - limits) < margins[:, None]).any(axis=1))
+    for some in (alone[first : first + CLASSES] for first in range(0, len(alone), CLASSES)):
+        read(some, np.arange(len(some)), np.ones(len(some)), 0.0)
     number = np.full(sets.shape[1], -1)
-    for at in np.argsort(shares.round(2), kind="stable"):
+    for at in np.argsort(found[0].round(2), kind="stable"):
         number[sets.indices[slice(*sets.indptr[at : at + 2])]] = at
-    return Sets(number, np.append(shares, np.nan)[number])
+    return Sets(number, *np.pad(found, ((0, 0), (0, 1)), constant_values=np.nan)[:, number])

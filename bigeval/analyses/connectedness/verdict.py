@@ -55,6 +55,10 @@ class Verdict:
             return None
         return self.links.is_fading & (self.status() == CONNECTED)
 
+    def is_safe(self) -> np.ndarray:
+        at_risk = self.at_risk()
+        return (self.status() == CONNECTED) & (True if at_risk is None else ~at_risk)
+
     def clusters(self) -> np.ndarray:
         """Number the main set 1, and then each set or single group that is cut off."""
         count, records = len(self.is_estimable), self.network.records
