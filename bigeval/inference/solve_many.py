@@ -43,13 +43,18 @@ class Solve:
     equations: Equations
     tolerance: float | None  # None takes the direct engine's factor as it is
     width: int  # the most rows at once that the memory holds
+    is_lone: bool = False  # one right-hand side in all is quicker on all threads than in a lane
     products: int = 0
     unconverged: int = 0
 
     def layout(self, count: int) -> Layout:
         """A task that makes and reads its vectors in this layout has lanes for its own passes too."""
-        has_lanes = self.equations.takes_lanes and _needs_one_stage(self.equations.variances, self.tolerance)
+        has_lanes = self._takes_lanes and _needs_one_stage(self.equations.variances, self.tolerance)
         return Layout(count, self._lanes(count) if has_lanes else PLAIN)
+
+    @property
+    def _takes_lanes(self) -> bool:
+        return self.equations.takes_lanes and not (self.is_lone and self.equations.size >= _SMALL)
 
     def _lanes(self, count: int) -> np.dtype:
         """Small equations keep to one width, which spares compiling the other."""
@@ -61,7 +66,7 @@ class Solve:
             return equations.direct.factor.solve(b)
         if b.dtype.names and self.tolerance:
             solution = solve_lanes(equations, b, start, self.tolerance)
-        elif equations.takes_lanes and self.tolerance:
+        elif self._takes_lanes and self.tolerance:
             solution = solve_in_lanes(equations, b, start, self.tolerance, self._lanes(len(b)))
         else:
             solution = equations.solve(b, None if start is None else Solution(start), tolerance=self.tolerance)
@@ -156,7 +161,10 @@ def solve_many(
             width = _width(runner, problem, here, packing)
             step = into.step or (width if here else min(width, math.ceil(into.goal / runner.resources.threads)))
             ends = [into.done, *range(into.done - into.done % step + step, into.goal, step), into.goal]
-            spans, work = [range(*span) for span in pairwise(ends)], partial(_run, task, tolerance, width)
+            spans, work = (
+                [range(*span) for span in pairwise(ends)],
+                partial(_run, task, tolerance, width, into.goal == 1),
+            )
             batches = [items[span.start : span.stop] for span in spans]
             results = (
                 (work(runner.equations(problem), each) for each in batches)
@@ -208,9 +216,9 @@ def _width(runner: Runner, problem: Problem, here: bool, packing: int) -> int:
 
 
 def _run(
-    task: Callable[..., Any], tolerance: float | None, width: int, equations: Equations, items: Any
+    task: Callable[..., Any], tolerance: float | None, width: int, is_lone: bool, equations: Equations, items: Any
 ) -> tuple[Any, int, int]:
-    solve = Solve(equations, tolerance, width)
+    solve = Solve(equations, tolerance, width, is_lone)
     return task(equations, solve, items), solve.products, solve.unconverged
 
 
