@@ -28,7 +28,7 @@ def bias(flocks=600):
     for seed in range(3):
         shifts = np.random.default_rng(seed).normal(0, 2, flocks)
         industry = Industry(flocks, shifts=shifts, seed=seed).breed_for(8, np.resize([0, 0.1, 0.3, 0.6], flocks))
-        results = bigeval.run(industry.job())
+        results = bigeval.run(industry.job(method="probing"))
         animals = results.animals
         ebv = animals["ebv"].to_numpy()[np.argsort(pc.cast(animals["animal"], "int64"))]
         seen, predicted = industry.recent_means(industry.values - ebv), groups_of(results)["bias_share"] * shifts
@@ -67,10 +67,10 @@ def sizes():
             print(f"    {practice}: bias share {np.median(found['bias_share'][own]):.2f}, {dict(states)}")
 
 
-def probing(flocks=1500):
+def probing(flocks=1000):
     """Probing against exact solves, with and without the solves near a limit"""
     industry, _ = mixed_industry(flocks)
-    exact = bigeval.run(industry.job(method="exact"))
+    exact = bigeval.run(industry.job(method="exact") | {"solver": {"method": "direct"}})
     for keys in ({"confirm": 0}, {}):
         results = bigeval.run(industry.job(method="probing", **keys) | {"solver": {"method": "iterative"}})
         found, true = groups_of(results), groups_of(exact)
@@ -78,7 +78,10 @@ def probing(flocks=1500):
     for name in ("bias_share", "se_reference", "function_1"):
         real, stated = (np.sqrt(np.mean(each**2)) for each in (found[name] - true[name], found[f"{name}_se"]))
         print(f"  {name}: root mean square error {real:.4f}, stated {stated / real:.2f} of that")
-    print(f"  The closest partner is the exact one for {np.mean(found['partner_1'] == true['partner_1']):.0%}")
+    exact_r = exact.connectedness.select(["group_a", "group_b", "r"]).to_pandas().set_index(["group_a", "group_b"])["r"]
+    has = ~np.isnan(found["partner_1_r"])
+    named = exact_r[[tuple(sorted(pair)) for pair in zip(found["group"][has], found["partner_1"][has], strict=True)]]
+    print(f"  The first partner's true r over the best one's: median {np.median(named / true['partner_1_r'][has]):.2f}")
     pairs = results.connectedness.join(exact.connectedness, ["group_a", "group_b"], join_type="inner", right_suffix="!")
     real, stated = pc.subtract(pairs["r"], pairs["r!"]).to_numpy(), pairs["r_se"].to_numpy()
     print(f"  r: root mean square error {np.std(real):.4f}, stated {np.sqrt(np.mean(stated**2)) / np.std(real):.2f}")

@@ -188,6 +188,16 @@ def test_the_main_set_is_that_of_the_reference():
     assert found["status"][3] == "connected" and np.isnan(found["bias_share"][3])
 
 
+def test_flocks_that_buy_their_rams_from_one_stud_are_linked():
+    """No ram has progeny in two flocks."""
+    industry = Industry(8, 60)
+    for year in range(8):
+        sold = {flock: [(year * 480 + 4 + 2 * (4 * (flock - 1) + at), 10) for at in range(4)] for flock in range(1, 8)}
+        industry.breed(0.0, advice=sold if year else None)
+    found = groups_of(bigeval.run(industry.job()))
+    assert found["status"].tolist() == ["weak"] + ["connected"] * 7 and not found["at_risk"].any()
+
+
 def test_a_sire_model_needs_no_pedigree():
     job = Industry(12, 40).breed_for(4, [0.0] + [0.7] * 11).job()
     sires = job["data"].pop("pedigree")["sire"][12 * 40 :]

@@ -52,10 +52,8 @@ def assess(
     if request.samples:
         network.screen(draws)
         judged = Network(grouping.records, members, settings.threshold, 1)
-    verdict, order = (
-        Verdict(settings, judged, reference, variance, is_estimable, links, sets),
-        explore.shuffled(network),
-    )
+    verdict = Verdict(settings, judged, reference, variance, is_estimable, links, sets)
+    order = explore.shuffled(network)
     if is_exact:
         checkpoint = study.checkpoint(f"connectedness-{grouping.effects[0].start}", "connectedness")
         explore.solve_groups(network, columns, order, f"{label} group", checkpoint)

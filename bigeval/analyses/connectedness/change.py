@@ -34,7 +34,7 @@ class EarlierRun:
             "threshold": settings.threshold == then["threshold"],
             "reference": {*settings.reference} == {*then["reference"]},
         }
-        same["threshold"] &= settings.is_pairwise == then.get("pairwise", True)
+        same["rule for poorly_connected"] = settings.is_pairwise == then.get("pairwise", True)
         for key in ("by", "recent", "max_bias_share", "max_se"):
             same[key] = getattr(settings, key) == then.get(key, Connectedness.model_fields[key].default)
         self.differences = [key for key in same if not same[key]]

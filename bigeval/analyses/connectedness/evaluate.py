@@ -60,7 +60,7 @@ def declare(study: Study, request: Request) -> Needs:
         held=held,
         kept=[Array("connectedness", (sum(counts), 80 + 8 * years))],
         per_process=[Array("connectedness", (rows,), np.int32), allowance("links by parents", tracing)],
-        writing=[animals, declare_batches(most**2) * 0.1],
+        writing=[animals, declare_batches(most**2) * 0.1, allowance("the report", sum(counts) * (2000 + 150 * years))],
         per_task=declare_draw(problem) if samples else (),
         per_column=[Array("connectedness", (design.size,)) * (1 + bool(samples))],
     )

@@ -32,11 +32,11 @@ def has_pedigree(problem: Problem) -> bool:
 
 
 def pedigree_of(equations: Equations) -> Pedigree:
-    pedigree = equations.priors[0].by_pedigree.pedigree
-    relationship = _relationship(equations)  # reduced equations keep only the parents in their prior
-    found = relationship if isinstance(relationship, Pedigree) else pedigree
-    assert found
-    return found
+    """Reduced equations keep only the parents in their prior."""
+    related = _relationship(equations)
+    pedigree = related if isinstance(related, Pedigree) else equations.priors[0].by_pedigree.pedigree
+    assert pedigree
+    return pedigree
 
 
 def _relationship(equations: Equations) -> Relationship:
@@ -53,7 +53,7 @@ class Belonging:
     """Vectors have an element for each row of the genetic effects, or for each level of the group."""
 
     def __init__(self, equations: Equations) -> None:
-        design, self._equations = equations.design, equations
+        design, self._records, self._relationship = equations.design, equations.records, _relationship(equations)
         block, slot = design.blocks[0], _recorded(design).slot
         self._animals, self._groups = (
             np.array([[0, *each, 1]]) for each in ((slot, NONE, block.groups), (design.group_slot, NONE, 0))
@@ -75,13 +75,13 @@ class Belonging:
 
     def through_matrix(self, vectors: np.ndarray, levels: int) -> np.ndarray:
         """Return b' K v for each vector v, with b the belonging to each level."""
-        related = np.ascontiguousarray(_relationship(self._equations).multiply(np.ascontiguousarray(vectors.T)))
+        related = np.ascontiguousarray(self._relationship.multiply(np.ascontiguousarray(vectors.T)))
         divide_rows(related, self.counts.astype(np.float64))
         return self.to_groups(np.ascontiguousarray(related.T), levels)
 
     def _sum(self, sources: np.ndarray, vectors: np.ndarray, targets: np.ndarray, outs: np.ndarray) -> np.ndarray:
         work = Pass(sources, targets, UNIT)
-        for chunk in self._equations.records.chunks():
+        for chunk in self._records.chunks():
             plain = chunk._replace(root_weights=NOT_OBSERVED, patterns=chunk.patterns[:0], observed=NOT_OBSERVED)
             for x, out in zip(vectors, outs, strict=True):
                 work.apply(plain, x, out)

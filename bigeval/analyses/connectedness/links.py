@@ -56,9 +56,12 @@ def find_links(equations: Equations, groups: Groups, reference: np.ndarray, leve
     def parents_of(flags: np.ndarray) -> scipy.sparse.csr_array:
         return progeny.tally(flags, column[progeny.sire], shape) + progeny.tally(flags, column[progeny.dam], shape)
 
-    known = parents_of(progeny.once()) + _OWN_RECORD * progeny.tally(progeny.once(), column[progeny.animal], shape)
+    homes = progeny.tally(progeny.once(), column[progeny.animal], shape)
+    known = parents_of(progeny.once()) + _OWN_RECORD * homes
     known.data = known.data / (1 + known.data / _HALF_KNOWN)
-    apart, lately = (_apart(parents_of(at), known, groups.records, reference) for at in (once, progeny.year == last))
+    apart, lately = (
+        _apart(parents_of(flags), homes, known, groups.records, reference) for flags in (once, progeny.year == last)
+    )
     before = slice(max(last - _YEARS_BEFORE, 0), last)
     has_fallen = linked[:, last] * animals[:, before].sum(axis=1) < _FADED * animals[:, last] * linked[:, before].sum(1)
     is_fading = (lately >= 0) | (linked[:, last] == 0) | has_fallen
@@ -66,9 +69,14 @@ def find_links(equations: Equations, groups: Groups, reference: np.ndarray, leve
 
 
 def _apart(
-    used: scipy.sparse.csr_array, known: scipy.sparse.csr_array, records: np.ndarray, reference: np.ndarray
+    used: scipy.sparse.csr_array,
+    homes: scipy.sparse.csr_array,
+    known: scipy.sparse.csr_array,
+    records: np.ndarray,
+    reference: np.ndarray,
 ) -> np.ndarray:
-    """A group leads to the parents that it uses, and a parent to every group that has ever told of it."""
+    """A group leads to the parents in use that it uses or has bred. A parent leads to each group that knows it."""
+    used = used + homes @ scipy.sparse.diags_array(used.sum(axis=0))
     count, graph = len(records), scipy.sparse.block_array([[None, used], [known.T, None]], format="csr")
     labels = connected_components(graph, connection="strong")[1][:count]
     start = np.argmax(labels == main_label(labels, records, reference))
