@@ -29,6 +29,8 @@ MENTIONS = [
     "no model has animal(), maternal() or sire()",
     "has no animal() or sire() effect to predict. Leave",
     'with method = "exact"',
+    'with method = "0"',
+    "a year or date of the records",
     "with samples = 0",
     'without lambda = "cv"',
     "is not defined with maternal() effects",
@@ -123,7 +125,7 @@ KEYS = {
     "PEV exceeds the genetic variance": Case(
         plain(NO_RECORD, pedigree=PEDIGREE.assign(sire=["G1", "G2"] * 99 + ["G3", "G1"], dam="0"))
     ),
-    "Judge by PEVD": Case(plain(GROUPS | HERDS)),
+    "judge by PEVD": Case(plain(GROUPS | HERDS)),
     'no effect without group_type | group_type = "random"': Case(
         plain(GROUPS | {"pedigree.group_variance": 2.0}), "pedigree"
     ),

@@ -39,7 +39,9 @@ def populations(count, herds, progeny, sires, uneven=False, **keys):
 
 
 def test_two_populations_of_500_groups():
-    results = bigeval.run(populations(2, 500, 4, 4, samples=100, **SAMPLED) | {"solver": {"method": "direct"}})
+    """Every bias share is a half, and groups that lie on a limit would be solved for that."""
+    job = populations(2, 500, 4, 4, samples=100, max_bias_share=0.9, max_se=5.0, **SAMPLED)
+    results = bigeval.run(job | {"solver": {"method": "direct"}})
     groups, summary = results.table("connectedness_groups").to_pylist(), results.summary["connectedness"]
     assert len({(row["group"][0], row["cluster"]) for row in groups}) == summary["results"][0]["clusters"] == 2
     assert all(row["poorly_connected"] == (row["cluster"] == 2) for row in groups)
