@@ -10,6 +10,7 @@ import numpy as np
 from common import equations_of, loaded_job
 
 from bigeval.analyses.reliability.conditioning import Conditioning
+from bigeval.analyses.reliability.quantities import Quantities
 from bigeval.mme.records import Pass
 
 
@@ -17,7 +18,9 @@ def rounds_of_both(job):
     equations = equations_of(loaded_job(job))
     inverses = Conditioning(equations)
     everything = Pass(equations.effects, equations.effects, equations.residual)
-    without_block = np.where(inverses.floor() == 0, equations.scale**2, 0.0)  # the parent groups
+    without_block = np.where(
+        inverses.floor(Quantities(equations.design, np.empty((0, 0)))) == 0, equations.scale**2, 0.0
+    )  # the parent groups
 
     def multiply(x):
         product = np.zeros(len(x))
@@ -33,7 +36,8 @@ def rounds_of_both(job):
     for rounds in itertools.count():
         if np.linalg.norm(equations.scale * r) <= goal:
             return ours.iterations, rounds
-        z = inverses.own_part(r) + without_block * r
+        inverses.take_own_part(z := r.copy())
+        z += without_block * r
         before, rho = rho, r @ z
         p = z + rho / before * p
         q = multiply(p)

@@ -82,6 +82,18 @@ class ReliabilitySummary(TypedDict, total=False):
     seed: int
     rms_mc_se: float
     iterations: int
+    exact_animals: int
+
+
+class WeightRow(EffectRow):
+    weight: float
+
+
+class MeritSummary(TypedDict):
+    name: str
+    shift: float
+    factor: float
+    weights: list[WeightRow]
 
 
 class CovarianceRatio(TypedDict):
@@ -304,6 +316,7 @@ class Summary(FindingsSummary, total=False):
     reml: RemlSummary
     base: BaseSummary
     reliability: ReliabilitySummary
+    merits: list[MeritSummary]
     connectedness: ConnectednessSummary
     trends: TrendsSummary
     index: IndexSummary

@@ -41,6 +41,7 @@ class Study:
     found: Findings
     folder: ResultsFolder | None  # None under `check`. It still holds the earlier run's results
     base: GeneticBase | None = None
+    merit_columns: dict[str, np.ndarray] = field(default_factory=dict)  # as in a `Result`
     x: np.ndarray = field(init=False)  # the solutions, with the traits centred
     estimability: Estimability = field(init=False)
 

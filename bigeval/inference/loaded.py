@@ -16,8 +16,7 @@ from bigeval.mme.problem import Problem
 from bigeval.mme.records import LocalRecords, Records
 from bigeval.mme.reduced import ReducedEquations, can_reduce
 from bigeval.relationship.genomic import Share
-from bigeval.relationship.pedigree import Pedigree
-from bigeval.relationship.single_step import SingleStep
+from bigeval.relationship.single_step import pedigree_of
 from bigeval.runtime.memory import size_text
 from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.threads import Threads
@@ -71,8 +70,7 @@ class Loaded:
     @cached_property
     def dependencies(self) -> Dependencies:
         first = self.relationships[0] if self.problem.design.animal_block else None
-        pedigree = first.pedigree if isinstance(first, SingleStep) else first if isinstance(first, Pedigree) else None
-        return find_dependencies(self.problem, self.records, pedigree, self._threads, self._scratch)
+        return find_dependencies(self.problem, self.records, pedigree_of(first), self._threads, self._scratch)
 
     def ordered(self, limit: Limit) -> Pattern:
         """The ordering tells the cost of the direct engine, before its factor is allocated."""

@@ -10,6 +10,7 @@ from bigeval.job.sections import (
     Connectedness,
     Genomic,
     Index,
+    Merit,
     Positive,
     Reliability,
     Reml,
@@ -127,6 +128,7 @@ class Settings(Section):
     residual: ResidualSection = ResidualSection()
     solver: Solver = Solver()
     compute: Compute = Compute()
+    merits: dict[str, Merit] = {}
     # The analyses, in the order in which they run.
     reml: Reml | None = None
     base: Base | None = None
@@ -135,6 +137,10 @@ class Settings(Section):
     trends: Trends | None = None
     index: Index | None = None
     validation: Validation | None = None
+
+    @property
+    def has_merits(self) -> bool:
+        return bool(self.merits or (self.base and self.base.weights))
 
     @property
     def analyses(self) -> dict[str, Analysis]:

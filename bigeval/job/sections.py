@@ -14,6 +14,7 @@ from pydantic import (
     PlainValidator,
     TypeAdapter,
     ValidationError,
+    model_validator,
 )
 from pydantic_core import PydanticCustomError
 
@@ -44,8 +45,11 @@ Texts = Annotated[list[Text], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
 OpenShare = Annotated[float, Field(gt=0, lt=1)]
-Weights = Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], BeforeValidator(_as_list)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Weights = Annotated[list[Finite], BeforeValidator(_as_list)]
 DateOrder = Literal["dmy", "mdy", "ymd"]
+_WEIGHTS: TypeAdapter[list[float]] = TypeAdapter(Weights)
+_MOST_DAYS = 1_000_000
 
 
 class Section(BaseModel):
@@ -82,6 +86,36 @@ class Base(Analysis):
 
     def class_columns(self) -> dict[str, list[str]]:
         return {"where": [f"`{column}`" for column in self.where]}
+
+
+class Days(Section):
+    """Of a random regression: every whole day of a span, or one point."""
+
+    first: Annotated[int | None, Field(alias="from")] = None
+    to: int | None = None
+    at: Finite | None = None
+    weight: Finite = 1.0
+
+    @model_validator(mode="after")
+    def _check_span(self) -> "Days":
+        is_span = self.first is not None and self.to is not None and 0 <= self.to - self.first <= _MOST_DAYS
+        if not (is_span if self.at is None else self.first is self.to is None):
+            raise _refusal(f"either at, or from and to in that order and at most {_MOST_DAYS:,} apart")
+        return self
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return (self.first or 0, self.to or 0) if self.at is None else (self.at, self.at)
+
+
+def _weights_or_days(value: Any) -> list[float] | Days:
+    return Days.model_validate(value) if isinstance(value, dict) else _WEIGHTS.validate_python(value, strict=True)
+
+
+class Merit(Section):
+    weights: Annotated[dict[str, Annotated[Any, AfterValidator(_weights_or_days)]], Field(min_length=1)]
+    mean: Finite | None = None
+    sd: Positive | None = None
 
 
 def _count_or_all(value: Any) -> Any:
@@ -178,7 +212,7 @@ class Index(Analysis):
 
 
 class Reliability(Analysis):
-    method: Literal["auto", "exact", "monte-carlo"] = "auto"
+    method: Literal["auto", "exact", "calibrated", "approximate", "monte-carlo"] = "auto"
     samples: Annotated[int, Field(ge=0)] | None = None
     seed: Annotated[int, Field(ge=0)] = 1
     target_se: Annotated[float, Field(ge=0.0005, lt=1)] | None = None

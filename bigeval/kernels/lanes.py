@@ -33,6 +33,11 @@ def plain(vector: np.ndarray) -> np.ndarray:
     return vector[_FIELD] if vector.dtype.names else vector
 
 
+def side_by_side(vector: np.ndarray) -> np.ndarray:
+    """Do as `plain` does, with one lane for a vector that has none."""
+    return vector[_FIELD] if vector.dtype.names else vector[..., None]
+
+
 def lane_shape(dtype: np.dtype) -> tuple[int, ...]:
     return dtype[_FIELD].shape if dtype.names else ()
 

@@ -76,3 +76,14 @@ def next_positions(keys: np.ndarray, cursor: np.ndarray, positions: np.ndarray) 
     for row in range(len(keys)):
         positions[row] = cursor[keys[row]]
         cursor[keys[row]] += 1
+
+
+def sorted_by(keys: np.ndarray, count: int, *columns: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return where each of so many keys starts, and the columns in the order of the keys. Ties keep their order."""
+    starts, positions = np.zeros(count + 1, np.int64), np.empty(len(keys), np.int32)
+    np.cumsum(np.bincount(keys, minlength=count), out=starts[1:])
+    next_positions(keys, starts[:-1].copy(), positions)
+    moved = [np.empty_like(column) for column in columns]
+    for column, out in zip(columns, moved, strict=True):
+        out[positions] = column
+    return starts, moved

@@ -22,12 +22,12 @@ BYTES_PER_ELEMENT = 64  # in the table, as triples, compressed, and reordered
 Pair = tuple[Effect, Effect]
 
 
-def _pair_table(pairs: Sequence[Pair], columns: Sequence[int]) -> np.ndarray:
+def pair_table(pairs: Sequence[Pair], columns: Sequence[int]) -> np.ndarray:
     rows = [(a.trait, a.covariate, b.trait, b.covariate, at) for (a, b), at in zip(pairs, columns, strict=True)]
     return np.array(rows, np.int64)
 
 
-def _add(
+def add_pairs(
     chunk: Chunk,
     cells: tuple[np.ndarray, np.ndarray, int],
     inverses: np.ndarray,
@@ -60,14 +60,14 @@ class OwnInformation:
                 # Two columns of the records seldom hold the same level, unless they are meant to share it.
                 if (a.slot == b.slot or block.shared) and block.first_row(a) == block.first_row(b):
                     by_slots.setdefault((a.slot, b.slot, block.first_row(a)), []).append(((a, b), at))
-        self._pairs = {slots: _pair_table(*zip(*pairs, strict=True)) for slots, pairs in by_slots.items()}
+        self._pairs = {slots: pair_table(*zip(*pairs, strict=True)) for slots, pairs in by_slots.items()}
 
     def add(self, chunk: Chunk, inverses: np.ndarray) -> None:
         for (slot, other, first), pairs in self._pairs.items():
             levels = chunk.levels[slot]
             if other != slot:
                 levels = np.where(levels == chunk.levels[other], levels, NONE)
-            _add(chunk, (levels, levels, 0), inverses, pairs, self.table[first:])
+            add_pairs(chunk, (levels, levels, 0), inverses, pairs, self.table[first:])
 
 
 class SlotPair:
@@ -75,7 +75,7 @@ class SlotPair:
 
     def __init__(self, pairs: list[Pair]) -> None:
         self._pairs = pairs
-        self._kernel_pairs = _pair_table(pairs, range(len(pairs)))
+        self._kernel_pairs = pair_table(pairs, range(len(pairs)))
         self._first, self._second = pairs[0]
         self._same = self._first.slot == self._second.slot
         cells = self._first.levels * (1 if self._same else self._second.levels)
@@ -94,7 +94,7 @@ class SlotPair:
                 grown[: len(self._table)] = self._table
                 self._table = grown
             cells = (rows, rows, 0)
-        _add(chunk, cells, inverses, self._kernel_pairs, self._table)
+        add_pairs(chunk, cells, inverses, self._kernel_pairs, self._table)
 
     @property
     def peak_bytes(self) -> int:

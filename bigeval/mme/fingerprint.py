@@ -25,6 +25,7 @@ _NOT_OF_THE_EQUATIONS: dict[str, Any] = {
     "relationships": {"__all__": {"file"}},
     "variances": True,
     "compute": True,
+    "merits": True,
 }
 _NOT_OF_SAVED_WORK = {
     "reliability": {"method", "samples", "target_se", "animals"},  # they choose how many samples, not which

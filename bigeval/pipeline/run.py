@@ -65,7 +65,7 @@ def run_job(
             for name in list(stages):
                 result |= _run_stage(study, name, stages.pop(name))
                 study.problem = replace(study.problem, variances=result.variances or study.problem.variances)
-                study.base = result.base
+                study.base, study.merit_columns = result.base, result.merit_columns
         return publish(study, finish(result), folder, table_format)
 
     return _mending(job, store, resources, run)
@@ -112,7 +112,8 @@ def opened_study(
 
 def _planned_stages(study: Study) -> tuple[MemoryPlan, dict[str, Stage]]:
     # An analysis is imported only for the jobs that have it.
-    modules = {name: importlib.import_module(f"bigeval.analyses.{name}") for name in study.job.settings.analyses}
+    asked = [*study.job.settings.analyses, *["merits"] * study.job.settings.has_merits]
+    modules = {name: importlib.import_module(f"bigeval.analyses.{name}") for name in asked}
     modules |= {"solve": solve} | ({"markers": marker_results} if study.problem.dataset.genotypes else {})
     names = list(dict.fromkeys([*(name for name in _FIRST if name in modules), *modules]))
     requests = {name: modules[name].check(study) for name in names}

@@ -27,7 +27,7 @@ class MarkerRoute(SingleStep):
         self, pedigree: Pedigree, genotyped: np.ndarray, ancestry: Ancestry, products: Products, blend: Blend
     ) -> None:
         super().__init__(pedigree, genotyped, ancestry)
-        self._products, self._polygenic = products, blend.pedigree
+        self.products, self.blend, self._polygenic = products, blend, blend.pedigree
         self._scale, self._constant = np.sqrt(blend.markers), np.sqrt(blend.constant)
         self.markers = products.marker_count + 1
         self.sources = self.markers + ancestry.rows
@@ -40,10 +40,10 @@ class MarkerRoute(SingleStep):
         return np.vstack([self.markers_transposed_times(values, roughly), self.polygenic_transposed_times(values)])
 
     def markers_times(self, effects: np.ndarray, single: bool = False) -> np.ndarray:
-        return self._scale * self._products.times(effects[:-1], single=single) + self._constant * effects[-1]
+        return self._scale * self.products.times(effects[:-1], single=single) + self._constant * effects[-1]
 
     def markers_transposed_times(self, values: np.ndarray, single: bool = False) -> np.ndarray:
-        markers = self._products.transposed_times(values, single=single)
+        markers = self.products.transposed_times(values, single=single)
         return np.vstack([self._scale * markers, self._constant * values.sum(axis=0)])
 
     def polygenic_times(self, sources: np.ndarray) -> np.ndarray:

@@ -99,12 +99,23 @@ class Pedigree:
     def diagonal(self) -> np.ndarray | None:
         if self.inbreeding is None:
             return None
-        diagonal = np.concatenate([np.zeros(self.groups), 1 + self.inbreeding()])
+        return np.concatenate([np.zeros(self.groups), 1 + self.inbreeding()]) + self.diagonal_from_groups
+
+    @functools.cached_property
+    def diagonal_from_groups(self) -> np.ndarray | float:
+        """What random groups add to the diagonal."""
+        diagonal: np.ndarray | float = 0.0
         for group in range(0 if self.has_fixed_groups else self.groups):
             shares = np.zeros((self.size, 1))
             shares[group] = 1.0
             diagonal += self.inherit(shares)[:, 0] ** 2 / self.precision[group]
         return diagonal
+
+    def from_groups(self, rows: np.ndarray) -> np.ndarray:
+        """Return Q g for all rows, where g are the first of `rows`."""
+        inherited = lanes.zeros((self.size, rows.shape[1]), rows.dtype)
+        lanes.plain(inherited)[: self.groups] = lanes.plain(rows)[: self.groups]
+        return self.inherit(inherited)
 
     def inverse_diagonal(self) -> np.ndarray:
         diagonal = np.empty(len(self.sire))

@@ -14,10 +14,16 @@ import scipy.sparse
 
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.pedigree import Pedigree
-from bigeval.relationship.protocol import Signs
+from bigeval.relationship.protocol import Relationship, Signs
 
 # The least share of A22 in G, so that G has an inverse. It moves breeding values by about 1e-7 genetic SD.
 LEAST_BLEND = 1e-7
+
+
+def pedigree_of(relationship: Relationship | None) -> Pedigree | None:
+    if isinstance(relationship, SingleStep):
+        return relationship.pedigree
+    return relationship if isinstance(relationship, Pedigree) else None
 
 
 class SingleStep(abc.ABC):
@@ -85,9 +91,7 @@ class SingleStep(abc.ABC):
         """Return s."""
         if not self.pedigree.groups:
             return u[self.genotyped]
-        inherited = np.zeros((self.pedigree.size, u.shape[1]))
-        inherited[: self.pedigree.groups] = u[: self.pedigree.groups]
-        return u[self.genotyped] - self.pedigree.inherit(inherited)[self.genotyped]
+        return u[self.genotyped] - self.pedigree.from_groups(u)[self.genotyped]
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         animals, own = np.split(rows, [self.pedigree.size])

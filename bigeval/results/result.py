@@ -58,6 +58,7 @@ class Result:
     # For the stages that follow.
     variances: Variances | None = None
     base: GeneticBase | None = None
+    merit_columns: dict[str, np.ndarray] = field(default_factory=dict)  # each is animals by merits
 
     def __or__(self, later: "Result") -> "Result":
         return Result(
@@ -69,4 +70,5 @@ class Result:
             self.converged and later.converged,
             later.variances or self.variances,
             later.base or self.base,
+            self.merit_columns | later.merit_columns,
         )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bigeval
-from bigeval.analyses.base import merit
+from bigeval.analyses.merits import ranking
 from bigeval.errors import InputError
 from tests.scenarios import ANIMAL, ANIMAL_CURVE, GROUP, MATERNAL, SIRE, make_scenario
 
@@ -50,8 +50,8 @@ def test_named_sires():
     ],
 )
 def test_total_merit_is_ranked(traits, section, weights, monkeypatch):
-    monkeypatch.setattr(merit, "LABEL_BATCH", 7)
-    monkeypatch.setattr(merit, "_PASSES", 3)
+    monkeypatch.setattr(ranking, "LABEL_BATCH", 7)
+    monkeypatch.setattr(ranking, "_PASSES", 3)
     results = bigeval.run(make_scenario(traits).job(base=section))
     values, rows = ebvs(results), results.table("merit").to_pylist()
     assert len({row["animal"] for row in rows}) == len(rows) == 60

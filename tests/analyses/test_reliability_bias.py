@@ -10,6 +10,7 @@ import bigeval
 from bigeval.simulate import Population, write_population
 
 SEEDS = 10
+SAMPLED = {"method": "monte-carlo", "samples": 60}
 SHAPES = {
     "usual": {},
     "closed herds": {"heritability": 0.6, "sire_sharing": 0.0},
@@ -46,7 +47,7 @@ def test_no_kind_of_animal_has_a_bias(shape, tmp_path):
     job["data"] = {"pedigree": pedigree, "records": records}
     exact, *sampled = (
         bigeval.run(job | {"reliability": section}, store=tmp_path / "store", threads=1).animals.to_pandas()
-        for section in [{"method": "exact"}, *({"samples": 60, "seed": seed} for seed in range(SEEDS))]
+        for section in [{"method": "exact"}, *(SAMPLED | {"seed": seed} for seed in range(SEEDS))]
     )
     errors = pd.DataFrame([each["reliability"] - exact["reliability"] for each in sampled])
     progeny = pedigree["sire"].value_counts().drop("0", errors="ignore")

@@ -89,7 +89,7 @@ def test_a_hundred_samples_are_within_three_points(described, tmp_path):
         job.write_text(f"{text}\n[reliability]\n{section}")
         return bigeval.run(job, threads=1).animals
 
-    exact, estimated = run('method = "exact"'), run("samples = 100")
+    exact, estimated = run('method = "exact"'), run('method = "monte-carlo"\nsamples = 100')
     real = estimated["reliability"].to_numpy() - exact["reliability"].to_numpy()
     assert rms(real) <= 0.03
     assert rms(estimated["mc_se"].to_numpy()) == pytest.approx(rms(real), rel=0.3)
@@ -206,6 +206,7 @@ def test_memory_does_not_grow_with_the_samples(monkeypatch):
 
 
 def test_unconverged_samples_are_not_hidden():
-    job = make_scenario(SIMPLE).job(reliability={"samples": 10}, solver={"tolerance": 0.1, "max_iterations": 3})
+    section = {"method": "monte-carlo", "samples": 10}
+    job = make_scenario(SIMPLE).job(reliability=section, solver={"tolerance": 0.1, "max_iterations": 3})
     with pytest.warns(RuntimeWarning, match="10 solves for \\[reliability"):
         assert not bigeval.run(job).converged

@@ -1,6 +1,6 @@
-"""[base]: breeding values against a chosen group of animals, and the total merit.
+"""[base]: breeding values against a chosen group of animals.
 
-Start with `run` below. group.py finds the animals, and merit.py ranks them.
+group.py finds the animals. The total merit of its `weights` is written by analyses/merits.
 """
 
 from typing import NamedTuple
@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bigeval.analyses.base.group import base_animals
-from bigeval.analyses.base.merit import MERIT_COLUMNS, declare_merits, economic_weights, merit_batches
+from bigeval.analyses.merits.weights import effect_weights
 from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import effect_row, inherited_effects
 from bigeval.inference.needs import Needs
 from bigeval.job.factors import ANIMALS
 from bigeval.mme.design import Effect
-from bigeval.results.result import GeneticBase, Result, Table
+from bigeval.results.result import GeneticBase, Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
 from bigeval.summary import BaseRow
@@ -34,13 +34,13 @@ def check(study: Study) -> Request:
         raise study.fault("base", "give the base with where, pedigree_where or animals, or give economic weights.")
     if settings.date_order and not (settings.where or settings.pedigree_where):
         raise study.fault("base.date_order", "this has no effect without where or pedigree_where. Remove it.")
-    weights = economic_weights(study)
+    weights = effect_weights(study, ("base", "weights"), settings.weights, study.found)
     return Request(base_animals(study, settings) if settings.has_group else None, weights)
 
 
 def declare(study: Study, request: Request) -> Needs:
     animals = study.problem.dataset.level_count(ANIMALS)
-    return Needs(kept=[Array("the base", (animals,), bool)], writing=declare_merits(animals) * bool(request.weights))
+    return Needs(kept=[Array("the base", (animals,), bool)])
 
 
 def run(study: Study, request: Request) -> Result:
@@ -58,6 +58,5 @@ def run(study: Study, request: Request) -> Result:
     ]
     return Result(
         {"base": {"animals": None if chosen is None else int(chosen.sum()), "effects": described}},
-        {"merit": Table(MERIT_COLUMNS, merit_batches(study, weights, means))} if weights else {},
         base=None if chosen is None else GeneticBase(chosen, means),
     )

@@ -5,9 +5,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
+from bigeval.analyses.reliability.quantities import Column, Quantities, with_groups
+from bigeval.job.variances import Variances
+from bigeval.mme.design import Block
 from bigeval.mme.equations import Equations
 from bigeval.relationship.protocol import Relationship
+from bigeval.relationship.single_step import pedigree_of
 from bigeval.runtime.memory_plan import Array
 
 
@@ -24,24 +29,26 @@ def declare_accuracy(size: int) -> Array:
 
 @dataclass
 class Accuracy:
-    """Vectors laid out as a solution, and on its scale. NaN is unknown. Under fixed groups a reliability can be < 0."""
+    """Vectors laid out as `Quantities`, on the scale of the solutions. NaN is unknown.
+
+    A method gives those of the breeding values less their parent groups' part, and groups.py adds that.
+    """
 
     pev: np.ndarray
     pev_se: np.ndarray
-    reliability: np.ndarray
-    mc_se: np.ndarray
+    variance: np.ndarray  # Var(u), infinite for all that is not random
+    mc_se: np.ndarray  # of 1 - pev / variance
     covariance: Covariance | None = None
+    pev_within: np.ndarray | None = None  # without the part of fixed parent groups
 
     @classmethod
     def unknown(cls, size: int) -> "Accuracy":
-        pev, pev_se, reliability, mc_se = (declare_accuracy(size).full(np.nan) for _ in range(4))
-        return cls(pev, pev_se, reliability, mc_se)
+        pev, pev_se, variance, mc_se = (declare_accuracy(size).full(np.nan) for _ in range(4))
+        return cls(pev, pev_se, variance, mc_se)
 
-    def set_exact(self, equations: np.ndarray | slice, pev: np.ndarray, variance: np.ndarray) -> None:
-        """`variance` is Var(u), and infinite for a fixed effect."""
-        undefined = np.where(np.isfinite(variance), 0.0, np.nan)
-        self.pev[equations], self.pev_se[equations] = pev, 0.0
-        self.reliability[equations], self.mc_se[equations] = 1 - pev / variance + undefined, undefined
+    def set_exact(self, places: np.ndarray | slice, pev: np.ndarray, variance: np.ndarray) -> None:
+        self.pev[places], self.variance[places] = pev, variance
+        self.pev_se[places] = self.mc_se[places] = 0.0
 
 
 def fixed_rows(relationship: Relationship) -> int:
@@ -49,17 +56,33 @@ def fixed_rows(relationship: Relationship) -> int:
     return relationship.size - relationship.rank
 
 
-def prior_variances(equations: Equations, otherwise: Callable[[Relationship], np.ndarray] | None = None) -> np.ndarray:
-    """Return Var(u), infinite for all that is not random. Where it is not known, it is NaN or found `otherwise`."""
-    variances = np.full(equations.size, np.inf)
+def block_covariance(block: Block, variances: Variances) -> np.ndarray:
+    return scipy.linalg.block_diag(*(variances[name] for name in block.matrices))
+
+
+def base_variance(column: Column, variances: Variances) -> float:
+    """Return that of a level with a relationship of 1 to itself."""
+    return float(column.weights @ block_covariance(column.block, variances) @ column.weights)
+
+
+def prior_variances(
+    equations: Equations, quantities: Quantities, otherwise: Callable[[Relationship], np.ndarray] | None = None
+) -> np.ndarray:
+    """Return Var(u) within parent groups. Where it is not known, it is NaN or found `otherwise`."""
+    variances = np.full(quantities.size, np.inf)
     diagonals: dict[int, np.ndarray] = {}
-    for component in equations.components.values():
-        relationship = component.relationship
-        if id(relationship) not in diagonals:
-            diagonal = relationship.diagonal()
+    for column in quantities.columns:
+        first = int(np.argmax(column.weights != 0))
+        related = next(
+            each.relationship
+            for each in equations.components.values()
+            if each.block is column.block and first < each.columns.stop
+        )
+        if id(related) not in diagonals:
+            diagonal, pedigree = related.diagonal(), pedigree_of(related)
             if diagonal is None:
-                diagonal = otherwise(relationship) if otherwise else np.full(relationship.size, np.nan)
-            diagonals[id(relationship)] = diagonal
-        rows = slice(fixed_rows(relationship), component.block.level_rows.stop)
-        component.of(variances)[rows] = diagonals[id(relationship)][rows, None] * component.covariance.diagonal()
+                diagonal = otherwise(related) if otherwise else np.full(related.size, np.nan)
+            diagonal = diagonal[: column.block.level_rows.stop]
+            diagonals[id(related)] = diagonal - pedigree.diagonal_from_groups if pedigree else diagonal
+        variances[with_groups(column)] = diagonals[id(related)] * base_variance(column, equations.variances)
     return variances

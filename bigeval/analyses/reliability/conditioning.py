@@ -9,6 +9,8 @@ import itertools
 import numpy as np
 
 from bigeval.analyses.reliability.accuracy import fixed_rows
+from bigeval.analyses.reliability.quantities import Quantities, with_groups
+from bigeval.kernels.lanes import side_by_side
 from bigeval.kernels.reliability import multiply_packed
 from bigeval.mme.cross_products import OwnInformation, lower_triangle, packed_places, slot_pairs, sum_over_records
 from bigeval.mme.design import Block
@@ -43,23 +45,23 @@ class Conditioning:
             for block, sums, flags in zip(design.blocks, own, unknown, strict=True)
         ]
 
-    def own_part(self, b: np.ndarray) -> np.ndarray:
-        m, fixed = np.empty(len(b)), slice(0, self._design.fixed_size)
-        m[fixed] = self.fixed.solve(b[fixed])
+    def take_own_part(self, b: np.ndarray) -> None:
+        """Turn b into m, in place."""
+        fixed = side_by_side(b)[: self._design.fixed_size]
+        fixed[:] = self.fixed.solve(fixed.T.astype(np.float64)).T
         for block, inverses in zip(self._design.blocks, self._inverses, strict=True):
-            if block.width == 1:
-                np.multiply(inverses, block.of(b), out=block.of(m))
-            else:
-                multiply_packed(inverses, block.of(b), block.of(m))
-        return m
+            multiply_packed(inverses, block.of(b))
 
-    def floor(self) -> np.ndarray:
-        """Return the diagonal of D."""
-        diagonal = np.empty(self._design.size)
-        diagonal[: self._design.fixed_size] = self.fixed.selected_inverse().diagonal()
+    def floor(self, quantities: Quantities) -> np.ndarray:
+        """Return Var(m)."""
+        floor = np.zeros(quantities.size)
+        floor[: self._design.fixed_size] = self.fixed.selected_inverse().diagonal()
         for block, inverses in zip(self._design.blocks, self._inverses, strict=True):
-            block.of(diagonal)[:] = inverses[:, np.equal(*np.tril_indices(block.width))]
-        return diagonal
+            rows, columns = np.tril_indices(block.width)
+            for column in quantities.of_block(block):
+                products = column.weights[rows] * column.weights[columns] * (1 + (rows != columns))
+                floor[with_groups(column)] = inverses[: block.level_rows.stop] @ products
+        return floor
 
 
 def _invert(equations: Equations, block: Block, table: np.ndarray, unknown: np.ndarray) -> np.ndarray:

@@ -1,17 +1,23 @@
 """Exact elements of inv(C): all of its diagonal from the direct engine, or some columns from either engine."""
 
+import itertools
 import logging
 from functools import partial
 
 import numpy as np
 import scipy.sparse
 
-from bigeval.analyses.reliability.accuracy import Accuracy, Covariance, fixed_rows, prior_variances
+from bigeval.analyses.reliability import groups
+from bigeval.analyses.reliability.accuracy import Accuracy, Covariance, base_variance, fixed_rows, prior_variances
+from bigeval.analyses.reliability.quantities import Quantities
 from bigeval.analyses.reliability.request import Request
 from bigeval.analyses.study import Study
 from bigeval.inference.linear_functions import rows_of_inverse, unit_rows
 from bigeval.inference.solve_many import Rows, Solve, solve_many
+from bigeval.kernels import lanes
+from bigeval.kernels.lanes import side_by_side
 from bigeval.mme.equations import Equations
+from bigeval.relationship.pedigree import Pedigree
 from bigeval.relationship.protocol import Relationship
 from bigeval.solvers import cholesky
 
@@ -23,17 +29,32 @@ _BLOCK_BYTES = 1 << 22
 
 def by_selected_inverse(study: Study, request: Request) -> Accuracy:
     log.info("Inverting the equations for exact reliabilities.")
-    size, chosen = study.design.size, request.chosen
+    quantities, chosen, block = request.quantities, request.chosen, study.design.animal_block
     equations = study.runner.equations(study.problem.with_method("direct"))
     assert equations.direct
     # inv(K) fills in no more than C does, so its factor and inverse come and go before C's inverse takes their place.
-    variances = prior_variances(equations, _diagonal_by_inversion)
-    accuracy = Accuracy.unknown(size)
-    accuracy.set_exact(slice(None), equations.direct.inverse.diagonal(), variances)
-    del equations.direct.inverse  # the results take its place in the budget
+    variances = prior_variances(equations, quantities, _diagonal_by_inversion)
+    accuracy = Accuracy.unknown(quantities.size)
+    accuracy.set_exact(slice(None), _variances_in(equations.direct.inverse, quantities), variances)
+    del equations.direct.inverse, variances  # the results take its place in the budget
     if len(chosen):
         accuracy.covariance = _without_error(block_of_inverse(equations.direct.factor, chosen))
+    if block and block.groups:
+        groups.add_variance(equations, quantities, accuracy)
+    if study.problem.has_fixed_groups:
+        accuracy.pev_within = accuracy.pev - groups.solved_part(study, quantities, None)
     return accuracy
+
+
+def _variances_in(inverse: cholesky.SelectedInverse, quantities: Quantities) -> np.ndarray:
+    pev, block = np.zeros(quantities.size), quantities.design.animal_block
+    pev[: quantities.design.size] = inverse.diagonal()
+    for a, b in itertools.combinations_with_replacement(np.flatnonzero(quantities.merits.any(axis=1)), 2):
+        assert block
+        firsts = block.start + block.width * np.arange(block.level_rows.stop)
+        weights = quantities.merits[a] * quantities.merits[b] * (1 + (a != b))
+        quantities.of_merits(pev)[:] += inverse.at(firsts + a, firsts + b)[:, None] * weights
+    return pev
 
 
 def block_of_inverse(factor: cholesky.Factor, chosen: np.ndarray) -> np.ndarray:
@@ -52,21 +73,74 @@ def _diagonal_by_inversion(relationship: Relationship) -> np.ndarray:
     return np.concatenate([np.zeros(first), factor.selected_inverse().diagonal()])
 
 
-def solve_for_animals(study: Study, request: Request, accuracy: Accuracy) -> None:
-    """Put exact values in `accuracy`, at one solve an equation."""
-    if len(listed := request.animals):
-        into, checkpoint = Rows(np.empty((len(listed), 2))), study.checkpoint("animals", "reliability", listed)
-        solve_many(
-            study.runner,
-            study.problem,
-            _pev_and_variance,
-            listed,
-            into,
-            _tolerance(study),
-            label="Exact reliability",
-            checkpoint=checkpoint,
+def set_listed(study: Study, request: Request, accuracy: Accuracy) -> None:
+    """Put exact values in `accuracy`, after the groups' part."""
+    if not len(rows := request.animals):
+        return
+    quantities, tolerance = request.quantities, _tolerance(study)
+    places = quantities.genetic_places(rows)
+    accuracy.set_exact(places, *solve_for_animals(study, quantities, rows, tolerance, within=False))
+    if accuracy.pev_within is not None:
+        accuracy.pev_within[places] = solve_for_animals(study, quantities, rows, tolerance, within=True)[0]
+
+
+def solve_for_animals(
+    study: Study, quantities: Quantities, rows: np.ndarray, tolerance: float, *, within: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return PEV and Var(u), by animal and genetic column, at one solve for each inherited effect."""
+    count, weights = study.animal_block.inherited, quantities.genetic_weights
+    items = np.column_stack([rows.repeat(count), np.tile(np.arange(count), len(rows))])
+    found = solve_many(
+        study.runner,
+        study.problem,
+        partial(_own_covariances, within),
+        items,
+        Rows(np.empty((len(items), count + 1))),
+        tolerance,
+        label="Reliability: exact solve",
+        checkpoint=study.checkpoint(f"animals-{tolerance:g}-{within}".lower(), None, rows),
+        in_layout=True,
+    ).rows.reshape(len(rows), count, -1)
+    bases = [base_variance(column, study.problem.variances) for column in quantities.genetic]
+    return np.einsum("aj,iab,bj->ij", weights, found[..., :-1], weights), np.outer(found[:, 0, -1], bases)
+
+
+def _own_covariances(within: bool, equations: Equations, solve: Solve, items: np.ndarray) -> np.ndarray:
+    """For each (row, effect), return its error's covariances with the row's effects, and its relationship to itself."""
+    block, layout = equations.design.blocks[0], solve.layout(len(items))
+    first = block.groups if within else 0
+    shares, bs = np.zeros((len(items), first)), layout.zeros(equations.size)
+    for part, b in zip(layout.parts, bs, strict=True):
+        (rows, effects), lane = items[part].T, np.arange(len(items[part]))
+        side_by_side(block.of(b))[rows, effects, lane] = 1.0
+        if first:
+            units = lanes.zeros((block.level_rows.stop, 1), b.dtype)
+            side_by_side(units)[rows, 0, lane] = 1.0
+            shares[part] = side_by_side(groups.animal_pedigree(equations).trace_back(units))[:first, 0, lane].T
+            side_by_side(block.of(b))[:first, effects, lane] = -shares[part].T
+    found = np.empty((len(items), block.inherited + 1))
+    for part, x in zip(layout.parts, solve(bs), strict=True):
+        lane, errors = np.arange(len(items[part])), side_by_side(block.of(x))[:, : block.inherited]
+        found[part, :-1] = errors[items[part, 0], :, lane] - np.einsum(
+            "lg,gal->la", shares[part], errors[:first, :, lane]
         )
-        accuracy.set_exact(listed, *into.rows.T)
+    found[:, -1] = [_relationship_to_itself(equations, row, within) if effect == 0 else 0.0 for row, effect in items]
+    return found
+
+
+def _relationship_to_itself(equations: Equations, row: int, within: bool) -> float:
+    related, diagonal = next(iter(equations.components.values())).relationship, equations.shared(_diagonal)
+    own = related.multiply(unit_rows(np.array([row]), related.size).T)[row, 0] if diagonal is None else diagonal[row]
+    if within and equations.design.blocks[0].groups:
+        pedigree = groups.animal_pedigree(equations)
+        return own - np.broadcast_to(pedigree.diagonal_from_groups, pedigree.size)[row]
+    return own
+
+
+def _diagonal(equations: Equations) -> np.ndarray | None:
+    """That of H or of a given inverse would cost more than a product for each animal."""
+    related = next(iter(equations.components.values())).relationship
+    return related.diagonal() if isinstance(related, Pedigree) else None
 
 
 def covariance_block(study: Study, request: Request) -> Covariance | None:
@@ -79,15 +153,6 @@ def covariance_block(study: Study, request: Request) -> Covariance | None:
 
 def _tolerance(study: Study) -> float:
     return min(study.problem.solver.tolerance, _LOOSEST_TOLERANCE)
-
-
-def _pev_and_variance(equations: Equations, solve: Solve, listed: np.ndarray) -> np.ndarray:
-    block, variances = equations.design.blocks[0], []
-    for row, column in zip(*np.divmod(listed - block.start, block.width), strict=True):
-        component = next(each for each in equations.components.values() if column < each.columns.stop)
-        related = component.relationship.multiply(unit_rows(row[None], block.rows).T)[row, 0]
-        variances.append(related * component.covariance.diagonal()[column - component.columns.start])
-    return np.column_stack([rows_of_inverse(listed, equations, solve, listed).diagonal(), variances])
 
 
 def _without_error(block: np.ndarray) -> Covariance:

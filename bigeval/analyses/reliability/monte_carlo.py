@@ -3,21 +3,27 @@
 The sampling is that of Garcia-Cortes et al. (1995). docs/reliability.md derives the estimator.
 """
 
+import math
 import sys
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from bigeval.analyses.reliability.accuracy import Accuracy, declare_accuracy, fixed_rows, prior_variances
+from bigeval.analyses.reliability.accuracy import Accuracy, base_variance, declare_accuracy, prior_variances
 from bigeval.analyses.reliability.conditioning import Conditioning
 from bigeval.analyses.reliability.exact import block_of_inverse
+from bigeval.analyses.reliability.groups import leave_out_groups
+from bigeval.analyses.reliability.quantities import Quantities
 from bigeval.analyses.reliability.request import Request
-from bigeval.analyses.reliability.sums import FILE, Known, SampleSums, declare_sums, write_state
+from bigeval.analyses.reliability.sums import FILE, Known, Samples, SampleSums, declare_sums, write_state
 from bigeval.analyses.study import Study
 from bigeval.inference.draws import declare_draw, draw
 from bigeval.inference.needs import Needs
 from bigeval.inference.solve_many import Each, Solve, solve_many
-from bigeval.kernels.reliability import add_sample
+from bigeval.kernels import reliability as kernels
+from bigeval.kernels.lanes import side_by_side
+from bigeval.kernels.rows import times
 from bigeval.mme.cross_products import declare_information
 from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
@@ -29,77 +35,100 @@ from bigeval.runtime.memory_plan import Array
 TOLERANCE = 1e-7
 
 
-def declare(problem: Problem) -> Needs:
-    design, sums = problem.design, declare_sums(problem.design.size, problem.has_fixed_groups)
-    vector = Array("draws", (design.size,))
+def declare(problem: Problem, quantities: Quantities) -> Needs:
+    design, sums = problem.design, declare_sums(quantities.size)
+    vector, merits = Array("draws", (design.size,)), Array("draws", (quantities.size - design.size,))
     return Needs(
-        held=[declare_accuracy(design.size) * 2.5],  # what is `Known`
+        held=[declare_accuracy(quantities.size) * 2.5],  # what is `Known`
         kept=[sums],
         per_process=[*map(declare_information, design.blocks), Array("the fixed effects", (design.fixed_size,)) * 40],
-        per_task=[sums, *declare_draw(problem), vector * (3 * problem.has_fixed_groups)],
-        per_column=[vector * 2],
+        per_task=[sums, *declare_draw(problem)],
+        per_column=[vector * (2 + bool(design.group_labels)), merits * 3],
         returned=[sums],
     )
 
 
-def sample(study: Study, request: Request) -> tuple[Accuracy, Result]:
+def sample(
+    study: Study, request: Request, tolerance: float, judge: Callable[[Samples], float]
+) -> tuple[Samples, Result]:
+    """`judge` gives the root mean square mc_se that some samples would leave."""
     many, seed, known = partial(solve_many, study.runner, study.problem), request.settings.seed, dict[int, Known]()
-    many(partial(_describe, request.chosen), range(1), Each(1, known.__setitem__), TOLERANCE)
-    sums, task = SampleSums(study, request, known[0]), partial(sum_samples, seed, request.chosen)
-    checkpoint = study.checkpoint("reliability", "reliability")
-    many(task, range(sys.maxsize), sums, TOLERANCE, label="Reliability: sample", checkpoint=checkpoint)
-    (accuracy, rms), count = sums.finish(), sums.done
-    if request.target and rms > request.target:
-        warning = f"After {count:,} samples, mc_se is {rms:.2g}, above target_se. Raise [reliability] samples."
-        study.found.warn("reliability-target-missed", warning)
-    study.found.note(
-        "reliability", f"Reliabilities are from {count:,} samples, with a root mean square mc_se of {rms:.2g}."
+    quantities, key = request.quantities, (request.quantities.merits, tolerance)
+    many(partial(_describe, quantities, request.chosen), range(1), Each(1, known.__setitem__), tolerance)
+    sums = SampleSums(study, request, known[0], judge, study.key("reliability", *key))
+    task, checkpoint = (
+        partial(sum_samples, seed, quantities, request.chosen),
+        study.checkpoint("reliability", "reliability", *key),
     )
-    return accuracy, Result(
-        {
-            "reliability": {
-                "method": "monte-carlo",
-                "samples": count,
-                "seed": seed,
-                "rms_mc_se": rms,
-                "iterations": sums.products,
-            }
-        },
-        files={FILE: partial(write_state, sums.state(), study.key("reliability"))},
+    many(task, range(sys.maxsize), sums, tolerance, label="Reliability: sample", checkpoint=checkpoint, in_layout=True)
+    return sums.samples, Result(
+        {"reliability": {"samples": sums.done, "seed": seed, "iterations": sums.products}},
+        files={FILE: partial(write_state, sums.state(), sums.key)},
     )
 
 
-def _describe(chosen: np.ndarray, equations: Equations, solve: Solve, _: range) -> list[Known]:
-    conditioning, scale = equations.shared(Conditioning), np.where(equations.dropped(), np.float32(0), equations.scale)
-    return [
-        Known(scale, conditioning.floor(), prior_variances(equations), block_of_inverse(conditioning.fixed, chosen))
-    ]
+def estimate(samples: Samples) -> Accuracy:
+    """Use the samples alone."""
+    found = Accuracy.unknown(len(samples.sums))
+    kernels.estimate(
+        samples.sums, samples.count, *samples.known[:3], found.pev, found.pev_se, found.variance, found.mc_se
+    )
+    found.covariance = samples.covariance()
+    return found
+
+
+def largest_error(quantities: Quantities, accuracy: Accuracy) -> float:
+    """Return the root mean square mc_se of the effect or merit where it is largest."""
+    errors = (accuracy.mc_se[column.places] for column in quantities.columns)
+    return max((math.sqrt(each @ each / len(each)) for each in errors if len(each)), default=0.0)
+
+
+def _describe(quantities: Quantities, chosen: np.ndarray, equations: Equations, solve: Solve, _: range) -> list[Known]:
+    conditioning, scale = equations.shared(Conditioning), _scale(quantities, equations)
+    scale[: equations.size][equations.dropped()] = 0.0
+    floor, variances = conditioning.floor(quantities), prior_variances(equations, quantities)
+    return [Known(scale, floor, variances, block_of_inverse(conditioning.fixed, chosen))]
+
+
+def _scale(quantities: Quantities, equations: Equations) -> np.ndarray:
+    scale = np.zeros(quantities.size, np.float32)
+    scale[: equations.size] = equations.scale
+    for column in quantities.genetic[equations.design.blocks[0].inherited :] if quantities.merits.size else ():
+        scale[column.places] = base_variance(column, equations.variances) ** -0.5
+    return scale
 
 
 def sum_samples(
-    seed: int, chosen: np.ndarray, equations: Equations, solve: Solve, samples: range
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sums, and c = e - m at the chosen equations for each sample."""
-    conditioning, rows = equations.shared(Conditioning), []
-    sums = declare_sums(
-        equations.size, any(fixed_rows(each.relationship) for each in equations.components.values())
-    ).zeros()
+    seed: int, quantities: Quantities, chosen: np.ndarray, equations: Equations, solve: Solve, samples: range
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the sums; and for each sample c = e - m at the chosen equations, and each column's sums of a and b."""
+    conditioning, design, scale = equations.shared(Conditioning), equations.design, _scale(quantities, equations)
+    sums, at_chosen, totals = declare_sums(quantities.size).zeros(), [], []
+
+    def add(first: int, used: int, *rows: np.ndarray) -> np.ndarray:
+        span, own = slice(first, first + rows[0].size), np.zeros((used, rows[0].shape[1], 2))
+        e, m, true = map(side_by_side, rows)
+        kernels.add_samples(e, m, true, scale[span], sums[span], own)
+        return own
+
     for start in range(0, len(samples), solve.width):
-        b, effects = draw(equations, seed, samples[start : start + solve.width])
-        for own_b, u, error in zip(b, effects, solve(b), strict=True):
-            own = conditioning.own_part(own_b)
-            add_sample(error, _within_groups(equations, error), own, u, equations.scale, sums)
-            rows.append(error[chosen] - own[chosen])
-        del b, effects, own_b, u, error, own
-    return sums, np.array(rows)
-
-
-def _within_groups(equations: Equations, error: np.ndarray) -> np.ndarray:
-    """K inv(K) takes out what is inherited from the fixed groups."""
-    within = error
-    for component in equations.components.values():
-        if first := fixed_rows(component.relationship):
-            within = error.copy() if within is error else within
-            scaled = component.relationship.multiply_inverse(component.of(error))
-            component.of(within)[first:] = component.relationship.multiply(scaled)[first:]
-    return within
+        some = samples[start : start + solve.width]
+        layout = solve.layout(len(some))
+        bs, us = draw(equations, seed, some, layout.dtype)
+        for part, own, u, error in zip(layout.parts, bs, us, solve(bs), strict=True):
+            used, vectors = part.stop - part.start, (error, own, u)
+            conditioning.take_own_part(own)
+            at_chosen.append((side_by_side(error)[chosen] - side_by_side(own)[chosen]).T[:used].astype(np.float64))
+            leave_out_groups(equations, error)
+            leave_out_groups(equations, u)
+            of_columns = [add(0, used, *(each[: design.fixed_size, None] for each in vectors))[:, :0]]
+            for block in design.blocks:
+                rows = [block.of(each)[block.level_rows] for each in vectors]
+                of_columns.append(add(block.effects[0].start, used, *rows))
+                if block.inherited and quantities.merits.size:
+                    first = quantities.of_block(block)[block.width].places.start
+                    of_columns.append(add(first, used, *(times(each, quantities.merits) for each in rows)))
+            totals.append(np.hstack(of_columns))
+        del bs, us, own, u, error, vectors
+        rows = []
+    return sums, np.vstack(at_chosen), np.vstack(totals)

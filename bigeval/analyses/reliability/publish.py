@@ -25,11 +25,17 @@ _PAIRS_A_BATCH = 1 << 16
 
 def publish(study: Study, request: Request, accuracy: Accuracy) -> Result:
     """The vectors of `accuracy` are used up."""
-    design = study.design
-    pev, reliability = accuracy.pev, accuracy.reliability
-    units = _fixed_units(study)
+    design, quantities, pev = study.design, request.quantities, accuracy.pev
+    accuracy.variance[np.isinf(accuracy.variance)] = np.nan
+    shared = {"pev": pev, "reliability": accuracy.variance, "mc_se": accuracy.mc_se}
+    of_animals = shared | ({} if accuracy.pev_within is None else {"reliability_within": accuracy.pev_within})
+    if accuracy.pev_within is not None:
+        _reliability(accuracy.pev_within, accuracy.variance, accuracy.pev_within)
+    reliability, units = _reliability(pev, accuracy.variance, accuracy.variance), _fixed_units(study)
     _explain_groups(study, reliability)
-    np.clip(reliability, 0.0, 1.0, out=reliability)
+    for values in (reliability, accuracy.pev_within):
+        if values is not None:
+            np.clip(values, 0.0, 1.0, out=values)
     np.maximum(pev, 0.0, out=pev)
     for variances in (pev, accuracy.pev_se):
         variances[: design.fixed_size] *= units**2
@@ -41,13 +47,22 @@ def publish(study: Study, request: Request, accuracy: Accuracy) -> Result:
     se, se_mc_se = np.sqrt(pev), accuracy.pev_se
     np.divide(se_mc_se, se, out=se_mc_se, where=se > 0)
     se_mc_se /= 2
-    pev[np.isnan(reliability)] = np.nan
-    shared = {"pev": pev, "reliability": reliability, "mc_se": accuracy.mc_se}
-    result = Result(animal_columns=shared, effect_columns={"se": se, "se_mc_se": se_mc_se} | shared)
+    pev[np.isnan(reliability)] = accuracy.mc_se[np.isnan(reliability)] = np.nan
+    levels = design.blocks[0].level_rows if quantities.merits.size else None
+    result = Result(
+        animal_columns=of_animals,
+        effect_columns={"se": se, "se_mc_se": se_mc_se} | shared,
+        merit_columns={name: quantities.of_merits(values)[levels] for name, values in of_animals.items() if levels},
+    )
     if accuracy.covariance:
         batches = _covariance_batches(_describe_levels(study, request), units[request.chosen], accuracy.covariance)
         result |= Result(tables={"fixed_covariance": Table(_COVARIANCE_COLUMNS, batches)})
     return result
+
+
+def _reliability(pev: np.ndarray, variance: np.ndarray, out: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):  # rows that are not published
+        return np.subtract(1.0, np.divide(pev, variance, out=out), out=out)
 
 
 def _fixed_units(study: Study) -> np.ndarray:
@@ -68,6 +83,7 @@ def _explain_groups(study: Study, reliability: np.ndarray) -> None:
     raised = int(np.count_nonzero(genetic < -1e-9))
     found = Findings(counts={"reliabilities_raised_to_zero": raised})
     message = "PEV and reliability include the error of the fixed parent groups, relative to the reference group."
+    message += " reliability_within leaves it out."
     if raised:
         message += (
             f" For {counted(raised, 'breeding value')} PEV exceeds the genetic variance, and the reliability is "

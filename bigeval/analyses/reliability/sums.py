@@ -7,23 +7,26 @@ So the results do not depend on threads or workers, or on where a run was interr
 import json
 import math
 import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from bigeval.analyses.reliability.accuracy import Accuracy, Covariance
+from bigeval.analyses.reliability.accuracy import Covariance
 from bigeval.analyses.reliability.request import Request
 from bigeval.analyses.study import Study
 from bigeval.data.store.files import durable_file
 from bigeval.findings import note, warning
 from bigeval.inference.checkpoint import Checkpoint, State
 from bigeval.inference.solve_many import Reduction
-from bigeval.kernels.reliability import BB, GG, estimate
+from bigeval.kernels.reliability import BB
 from bigeval.runtime.memory_plan import Array
 
 FILE = "reliability_samples.npz"
 FORMAT = 2  # the samples of format 1 were not solved in full, and are biased
+_SAVED = ("sums", "products", "totals")
 _FEWEST_TO_JUDGE = 30  # with fewer samples, mc_se is itself too uncertain to stop on
 
 
@@ -36,54 +39,70 @@ class Known(NamedTuple):
     chosen_floor: np.ndarray  # D for the chosen block of Var(β̂)
 
 
-def declare_sums(size: int, has_fixed_groups: bool) -> Array:
-    return Array("sums of samples", (size, (GG if has_fixed_groups else BB) + 1), np.float32)
+def declare_sums(size: int) -> Array:
+    return Array("sums of samples", (size, BB + 1), np.float32)
+
+
+@dataclass
+class Samples:
+    known: Known
+    count: int
+    sums: np.ndarray
+    products: np.ndarray  # the sums of c c' at the chosen equations, and of their squares
+    totals: np.ndarray  # the sums of each column's totals of a and b, and of their squares
+
+    def covariance(self) -> Covariance | None:
+        if not self.products.size:
+            return None
+        return Covariance(self.known.chosen_floor + self.products[0] / self.count, self.error_of(self.products))
+
+    def error_of(self, moments: np.ndarray) -> np.ndarray:
+        """Return the standard error of a mean, from the sum and the sum of squares."""
+        mean, square = moments / self.count
+        return np.sqrt(np.maximum(square - mean**2, 0.0) / (self.count - 1))
 
 
 class SampleSums(Reduction):
     step = 16  # they fill the lanes
 
-    def __init__(self, study: Study, request: Request, known: Known) -> None:
-        design, levels = study.design, len(request.chosen)
-        self._study, self._known = study, known
+    def __init__(
+        self, study: Study, request: Request, known: Known, judge: Callable[[Samples], float], key: str
+    ) -> None:
+        quantities, levels = request.quantities, len(request.chosen)
+        self._study, self._judge, self.key = study, judge, key
         self._most, self._target = request.settings.samples or math.inf, request.target
-        self._sums = declare_sums(design.size, study.problem.has_fixed_groups).zeros()
-        self._products = np.zeros((2, levels, levels))  # the sums of c c' at the chosen equations, and of their squares
+        sums, totals = declare_sums(quantities.size).zeros(), np.zeros((2, len(quantities.columns), 2))
+        self.samples = Samples(known, 0, sums, np.zeros((2, levels, levels)), totals)
         self._errors: list[tuple[int, float]] = []  # mc_se at each count where a run might stop
-        self._accuracy, self.goal = Accuracy.unknown(design.size), self._likely_enough()
-
-    def add(self, result: tuple[np.ndarray, np.ndarray], items: range) -> None:
-        sums, chosen = result
-        self._sums += sums
-        for products, rows in zip(self._products, (chosen, chosen**2), strict=True):
-            products += rows.T @ rows
-        if self.done >= _FEWEST_TO_JUDGE and not self.done % self.step:
-            self._errors.append((self.done, self._estimate()))
         self.goal = self._likely_enough()
 
-    def finish(self) -> tuple[Accuracy, float]:
-        """Return the estimates, and their root mean square mc_se."""
-        if self._products.size:
-            products, squares = self._products / self.done
-            mc_se = np.sqrt(np.maximum(squares - products**2, 0.0) / (self.done - 1))
-            self._accuracy.covariance = Covariance(self._known.chosen_floor + products, mc_se)
-        return self._accuracy, self._estimate()
+    def add(self, result: tuple[np.ndarray, np.ndarray, np.ndarray], items: range) -> None:
+        (sums, chosen, totals), samples = result, self.samples
+        samples.count = self.done
+        samples.sums += sums
+        for power in range(2):
+            samples.products[power] += (chosen ** (1 + power)).T @ chosen ** (1 + power)
+            samples.totals[power] += (totals ** (1 + power)).sum(axis=0)
+        if self.done >= _FEWEST_TO_JUDGE and not self.done % self.step:
+            self._errors.append((self.done, self._judge(samples)))
+        self.goal = self._likely_enough()
 
     def state(self) -> State:
-        arrays = {"sums": self._sums.ravel()} | ({"products": self._products.ravel()} if self._products.size else {})
+        arrays = {name: array.ravel() for name in _SAVED if (array := getattr(self.samples, name)).size}
         return State(arrays, {**super().state().facts, "errors": self._errors})
 
     def resume(self, checkpoint: Checkpoint) -> None:
         study, saved = self._study, checkpoint.load()
         assert study.folder
         if saved is None or not self._would_reach(saved):
-            saved = read_state(study.folder.path / FILE, study.key("reliability"))
+            saved = read_state(study.folder.path / FILE, self.key)
         if saved and not self._would_reach(saved):
             study.found.note("earlier-work-unused", "The earlier samples are more than this job takes.")
         elif saved:
             self.restore(saved)
-            self._sums = saved.arrays["sums"].reshape(self._sums.shape)
-            self._products = saved.arrays.get("products", self._products).reshape(self._products.shape)
+            self.samples.count = self.done
+            for name in saved.arrays.keys() & _SAVED:
+                setattr(self.samples, name, saved.arrays[name].reshape(getattr(self.samples, name).shape))
             self._errors = [(count, rms) for count, rms in saved.facts["errors"]]
             self.goal = self._likely_enough()
             study.found.note("resumed", f"Going on from {self.done:,} earlier samples.")
@@ -102,13 +121,6 @@ class SampleSums(Reduction):
             return self.done
         needed = max(judged * (rms / self._target) ** 2, self.done + 1)
         return int(min(self.step * math.ceil(needed / self.step), self._most))
-
-    def _estimate(self) -> float:
-        """Bring the estimates up to date, and return the root mean square mc_se of the effect where it is largest."""
-        found, blocks = self._accuracy, self._study.design.blocks
-        estimate(self._sums, self.done, *self._known[:3], found.pev, found.pev_se, found.reliability, found.mc_se)
-        errors = (found.mc_se[each.equations] for block in blocks for each in block.effects if each.levels)
-        return max((math.sqrt(np.mean(each**2)) for each in errors), default=0.0)
 
 
 def write_state(state: State, key: str, path: Path) -> None:

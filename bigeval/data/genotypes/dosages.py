@@ -56,8 +56,11 @@ class Dosages(Markers):
         return block.T
 
     def diagonal(self) -> np.ndarray:
-        blocks = (self._dense(range(chunk, chunk + 1), self._chosen(None)) for chunk in range(self.chunk_count))
+        blocks = (self.unpacked(chunk, self._chosen(None)) for chunk in range(self.chunk_count))
         return sum((np.einsum("ji,ji->i", block, block) for block in blocks), np.zeros(self.animal_count))
+
+    def unpacked(self, chunk: int, animals: np.ndarray) -> np.ndarray:
+        return self._dense(range(chunk, chunk + 1), animals)
 
     def _dense(self, chunks: range, animals: np.ndarray) -> np.ndarray:
         span, dosages = self.span(chunks), np.vstack([each.take(animals, axis=1) for _, each in self._rows(chunks)])

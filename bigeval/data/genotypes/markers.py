@@ -120,6 +120,13 @@ class Markers:
 
         return np.sum(self._map_pieces(add_squares, range(self.chunk_count)), axis=0)
 
+    def unpacked(self, chunk: int, animals: np.ndarray) -> np.ndarray:
+        """Return a chunk of Z', for chosen animals."""
+        ((_, words, values),), span = self._blocks(range(chunk, chunk + 1)), self.span(range(chunk, chunk + 1))
+        dense = np.empty((span.stop - span.start, len(animals)))
+        kernels.unpack(words, values, animals, dense)
+        return dense
+
     def _blocks(self, chunks: range) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Yield each chunk's first marker, its calls as words[group, animal], and their values."""
         for chunk in chunks:

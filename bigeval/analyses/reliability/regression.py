@@ -1,0 +1,98 @@
+"""The calibration of one column: true reliability = approximation + x' β + δ.
+
+A sampled value adds its own noise, and a share of two errors that all levels have in common: those of the means of A
+and of B. An exact value adds nothing. β and those two have normal priors. Each kind of animal has its own Var(δ).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigeval.analyses.reliability.approximation import KINDS
+from bigeval.analyses.reliability.predictors import OF_KIND
+
+_PRIOR_OF_ALL, _PRIOR_OF_KIND = 0.02, 0.01  # what a predictor of usual size may add to a reliability
+_USUAL_ERROR = 0.01  # the prior of δ
+_WORTH_OF_USUAL, _WORTH_OF_POOLED = 1.0, 3.0  # in exact values: of that prior, and of all kinds' δ for each kind
+_ALIKE = 4.0  # sampled values that are worth one, since relatives' noise is correlated
+_MOST_SHARED = 0.03  # of a level's noise
+_ROUNDS = 3
+LEAST_SAMPLED = 0.02  # of Var(u), for A
+
+
+class Observed(NamedTuple):
+    kinds: np.ndarray
+    predictors: np.ndarray
+    scale: np.ndarray  # of δ, within a kind
+    guess: np.ndarray  # the approximation
+    floor: np.ndarray  # D / Var(u)
+    weight: np.ndarray  # of A in the value, and the rest is B's
+    values: np.ndarray
+    noise: np.ndarray  # their variance, as the samples show it
+
+
+class Regression:
+    def __init__(self, sampled: Observed, exact: Observed, shared: np.ndarray, count: int) -> None:
+        """`shared` has the standard errors of the means of A and B, as shares of Var(u)."""
+        self._count, both = (
+            count,
+            Observed(*(np.concatenate(pair, axis=-1) for pair in zip(sampled, exact, strict=True))),
+        )
+        is_sampled, kinds = np.arange(len(both.kinds)) < len(sampled.kinds), both.kinds
+        self._present = np.unique(kinds)
+        sizes = np.sqrt(np.mean(both.predictors.astype(np.float64) ** 2, axis=1)).clip(1e-3)
+        priors = np.concatenate(
+            [_PRIOR_OF_ALL / sizes, *[_PRIOR_OF_KIND / sizes[:OF_KIND]] * len(self._present), shared]
+        )
+        x = self._design(both) * priors[:, None]
+        x[-2:] *= is_sampled
+        usual = _USUAL_ERROR**2 / (np.mean(both.scale**2) + 1e-12)
+        self._spreads = np.full(KINDS, usual)
+        fitted, leverage = both.guess, np.zeros(len(kinds))
+        for _ in range(_ROUNDS):
+            expected = self._expected_noise(both, fitted) * is_sampled
+            self._excess = (_sum(kinds, both.noise * is_sampled) + 1e-12) / (_sum(kinds, expected) + 1e-12)
+            noise, own = expected * self._excess[kinds], self._spreads[kinds] * both.scale**2 + 1e-10
+            weighted = x / (own + _ALIKE * noise)
+            covariance = np.linalg.inv(weighted @ x.T + np.eye(len(x)))
+            coefficients = covariance @ (weighted @ (both.values - both.guess))
+            fitted = both.guess + coefficients[:-2] @ x[:-2]
+            leverage = np.einsum("ji,ji->i", covariance @ x, x) / (own + noise)
+            left = (both.values - both.guess - coefficients @ x) ** 2 / (1 - leverage.clip(0, 0.9))
+            worth = (own / (own + noise)) ** 2 / np.where(is_sampled, _ALIKE, 1.0)
+            # The fit has taken up the noise that all share, and some more.
+            taken = np.minimum(np.square(x[-2:]).sum(axis=0), _MOST_SHARED * noise)
+            noise_left = both.noise * is_sampled * (1 - (_ALIKE - 1) * leverage).clip(0) - taken
+            seen = _sum(kinds, worth * (left - noise_left) / np.maximum(both.scale**2, 1e-8)).clip(0)
+            pooled = (seen.sum() + _WORTH_OF_USUAL * usual) / (worth.sum() + _WORTH_OF_USUAL)
+            self._spreads = (seen + _WORTH_OF_POOLED * pooled) / (_sum(kinds, worth) + _WORTH_OF_POOLED)
+        self._coefficients = (coefficients * priors).astype(np.float32)
+        self._root = (np.linalg.cholesky(covariance).T * priors).astype(np.float32)
+
+    def blended(self, seen: Observed) -> tuple[np.ndarray, np.ndarray]:
+        """Return the reliabilities, with each level's own samples weighed in, and their standard errors."""
+        x = self._design(seen)
+        fitted, shared = seen.guess + self._coefficients[:-2] @ x[:-2], self._coefficients[-2:] @ x[-2:]
+        own, noise = (
+            self._spreads[seen.kinds] * seen.scale**2,
+            self._expected_noise(seen, fitted) * self._excess[seen.kinds],
+        )
+        share = own / (own + noise + 1e-12)
+        x[:-2] *= np.float32(1 - share)
+        x[-2:] *= np.float32(-share)
+        of_fit = self._root @ x
+        reliability = fitted + share * (seen.values - shared - fitted)
+        return reliability.clip(0, 1 - seen.floor), np.sqrt((1 - share) * own + np.einsum("ji,ji->i", of_fit, of_fit))
+
+    def _design(self, seen: Observed) -> np.ndarray:
+        of_kinds = (seen.predictors[:OF_KIND] * (seen.kinds == kind) for kind in self._present)
+        return np.vstack([seen.predictors, *of_kinds, -seen.weight, 1 - seen.weight], dtype=np.float32)
+
+    def _expected_noise(self, seen: Observed, reliability: np.ndarray) -> np.ndarray:
+        """A level's own measure of its noise rises and falls with its value, and would bias any weights."""
+        a, b = np.maximum(1 - reliability - seen.floor, LEAST_SAMPLED), np.maximum(reliability, 0.0)
+        return 2 * ((seen.weight * a) ** 2 + ((1 - seen.weight) * b) ** 2) / self._count
+
+
+def _sum(kinds: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(kinds, values, KINDS)
