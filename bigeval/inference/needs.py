@@ -42,6 +42,13 @@ class Allotment(NamedTuple):
     spare: int  # for a factor of C, further columns and further tasks
     messages: int = 0  # of a worker's results, which wait at both ends
     for_workers: int = 0  # in the plan for the tasks of local workers
+    idle: int = 0  # of `per_task`: for lanes that too few columns leave empty
+    per_lane: int = 0  # a column that stays in single precision
+
+    def in_lanes(self) -> "Allotment":
+        """Return the same for tasks that keep their vectors in lanes, and count the empty ones as columns."""
+        spare = self.spare + self.idle + self.per_lane
+        return self._replace(per_task=self.per_task - self.idle, per_column=self.per_lane, spare=spare, idle=0)
 
     def tasks_at_once(self, threads: int, width: int) -> int:
         further = (width - 1) * self.per_column

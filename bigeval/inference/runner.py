@@ -84,7 +84,9 @@ class Runner:
             self.release()
         return nbytes <= self.allotment.spare + self.allotment.resident + self.allotment.per_process
 
-    def map(self, problem: Problem, task: Work, items: Sequence[Any], width: int) -> Iterator[Any]:
+    def map(
+        self, problem: Problem, task: Work, items: Sequence[Any], width: int, *, in_lanes: bool = False
+    ) -> Iterator[Any]:
         """Yield task(equations, item) in order, from tasks that run side by side with `width` columns each."""
         if self.resources.uses_cluster:
             free = self.spare + self.allotment.for_workers
@@ -94,7 +96,8 @@ class Runner:
                 return self.workers.map(problem, task, items, width, self.allotment._replace(spare=free))
             return (task(self.equations(problem), item) for item in items)
         equations = self.equations(problem)
-        at_once = self.allotment._replace(spare=self.spare).tasks_at_once(self.resources.threads, width)
+        allotment = self.allotment._replace(spare=self.spare)
+        at_once = (allotment.in_lanes() if in_lanes else allotment).tasks_at_once(self.resources.threads, width)
         return self._on_threads(equations, at_once, task, items)
 
     @contextlib.contextmanager

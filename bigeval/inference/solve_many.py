@@ -153,12 +153,12 @@ def solve_many(
     """
     is_whole, takes_lanes = True, problem.has_only_pedigree and problem.solver.method != "direct"
     is_halved = in_layout and takes_lanes and _needs_one_stage(problem.variances, tolerance)
-    packing = 2 if is_halved and not runner.resources.uses_cluster else 1
+    in_lanes = is_halved and not runner.resources.uses_cluster
 
     def run(after_step: Callable[[], None]) -> None:
         nonlocal is_whole
         while into.done < into.goal:
-            width = _width(runner, problem, here, packing)
+            width = _width(runner, problem, here, in_lanes)
             step = into.step or (width if here else min(width, math.ceil(into.goal / runner.resources.threads)))
             ends = [into.done, *range(into.done - into.done % step + step, into.goal, step), into.goal]
             spans, work = (
@@ -169,7 +169,7 @@ def solve_many(
             results = (
                 (work(runner.equations(problem), each) for each in batches)
                 if here
-                else runner.map(problem, work, batches, math.ceil(width / packing))
+                else runner.map(problem, work, batches, width, in_lanes=in_lanes)
             )
             for span in spans:
                 result, products, unconverged = next(results)
@@ -194,16 +194,16 @@ def solve_many(
     return into
 
 
-def _width(runner: Runner, problem: Problem, here: bool, packing: int) -> int:
-    """`packing` columns fit in the memory that is declared for one."""
+def _width(runner: Runner, problem: Problem, here: bool, in_lanes: bool) -> int:
     block, size = problem.design.animal_block, problem.design.size
     if problem.solver.method == "direct":
         runner.equations(problem)  # its factor has the first call on the spare memory
     allotment = runner.allotment._replace(spare=runner.spare // max(runner.resources.workers, 1))
+    allotment = allotment.in_lanes() if in_lanes else allotment
     if problem.has_only_pedigree or problem.solver.method == "direct":
         # A wide task does about twice the work of a narrow one in the same time.
-        most, threads = packing * (1 + allotment.spare // allotment.per_column), runner.resources.threads
-        wide, narrow = (allotment.tasks_at_once(threads, width // packing) for width in (_LANES, _FEW_LANES))
+        most, threads = 1 + allotment.spare // allotment.per_column, runner.resources.threads
+        wide, narrow = (allotment.tasks_at_once(threads, width) for width in (_LANES, _FEW_LANES))
         if most >= _LANES and 2 * wide >= narrow:
             return min(_WIDEST, _LANES * (2 if here and most >= 2 * _LANES else 1))
         return min(most, _FEW_LANES)

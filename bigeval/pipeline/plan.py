@@ -41,9 +41,9 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
         per_task = [*own.per_task, *equations.idle_lanes * own.has_tasks]
         solving = [*own.per_process, *equations.peak([*per_task, *own.per_column])]
         stages[name] = [*program, *shards, *kept, *own.held, *own.kept, *solving]
-        allotments[name] = Allotment(
-            total(solving), total(per_task), total([*equations.further, *own.per_column]), 0, 0
-        )
+        further, lane = total([*equations.further, *own.per_column]), total([*equations.column, *own.per_column]) // 2
+        idle = total(per_task) - total(own.per_task)
+        allotments[name] = Allotment(total(solving), total(per_task), further, 0, 0, idle=idle, per_lane=lane)
         if own.has_tasks and resources.workers:
             messages = 3 * total(own.returned)
             stages[name].append(allowance("equations on the workers", total(solving) + messages) * resources.workers)

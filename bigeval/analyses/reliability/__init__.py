@@ -20,6 +20,7 @@ from bigeval.analyses.trait_records import inherited_effects
 from bigeval.errors import counted
 from bigeval.inference.choice import ExactWork, choose_engine
 from bigeval.inference.needs import Needs
+from bigeval.mme.equations import declare_vectors
 from bigeval.mme.refinement import STAGE
 from bigeval.results.result import Result
 from bigeval.runtime.memory_plan import Array, allowance, total
@@ -36,20 +37,23 @@ def declare(study: Study, request: Request) -> Needs:
         return Needs(held=[vector * 4], kept=kept, inverted=problem)
     if request.settings.samples == 0:
         return Needs(kept=kept)
-    approximated, passing = approximation.declare(problem, quantities) if request.method != "monte-carlo" else ([], [])
+    approximated, passing = approximation.declare(problem, quantities) if request.method != "monte-carlo" else ([], 0)
+    # The approximation and its calibration work while the solver has no vectors, and before there are results.
+    unused = [declare_vectors(5, study.design.size)]
     if request.method == "approximate":
-        return Needs(held=[*approximated, *_beyond(passing, kept)], kept=kept)
-    needs, fitting = monte_carlo.declare(problem, quantities), [calibration.declare(quantities)] * bool(passing)
-    held, later = [*needs.held, *approximated, *fitting], [*needs.held, *needs.kept, *needs.per_task, *needs.per_column]
+        return Needs(held=[*approximated, _beyond(passing, unused + kept)], kept=kept)
+    needs = monte_carlo.declare(problem, quantities)
+    unused += [*needs.per_task, *needs.per_column]
+    held = [*needs.held, *approximated, _beyond(calibration.declare(quantities).nbytes * bool(passing), unused)]
+    held.append(_beyond(passing, [*unused, *needs.held, *needs.kept, held[-1]]))
     if study.design.group_labels or len(request.animals):
-        return replace(needs, held=[*held, *_beyond(passing, later + kept)], kept=[*kept, *needs.kept])
+        return replace(needs, held=held, kept=[*kept, *needs.kept])
     # With no solve after the samples, the results take the place of a task's vectors.
-    return replace(needs, held=[*held, *_beyond(passing, later)], kept=[*kept[1:], *needs.kept], solved=kept[:1])
+    return replace(needs, held=held, kept=[*kept[1:], *needs.kept], solved=kept[:1])
 
 
-def _beyond(passing: list[Array], later: list[Array]) -> list[Array]:
-    """The approximation's work is freed before the `later` arrays are made."""
-    return [allowance("approximate reliabilities", max(total(passing) - total(later), 0))]
+def _beyond(nbytes: int, unused: list[Array]) -> Array:
+    return allowance("approximate reliabilities", max(nbytes - total(unused), 0))
 
 
 def run(study: Study, request: Request) -> Result:

@@ -17,6 +17,7 @@ from bigeval.analyses.reliability.sums import Samples
 from bigeval.analyses.study import Study
 from bigeval.kernels.reliability import AA, AB, BB, A, B
 from bigeval.mme.problem import Problem
+from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.memory_plan import Array
 
 _TOLERANCE = 1e-3  # the error of an exact value goes with its square
@@ -78,6 +79,7 @@ class Calibration:
         self._columns = [(column, found, at) for columns, found in blocks for at, column in enumerate(columns)]
         self._latest: tuple[int, list[_Fit]] = 0, []
         self.solved, self._exact = np.empty(0, np.int64), np.empty((2, 0, 0))
+        release_freed_memory()
         if block := study.design.animal_block:
             self.solved = self._worth_solving(max(_FEWEST_ANIMALS, most_solves(study.problem) // block.inherited))
             self._exact = np.array(

@@ -42,8 +42,8 @@ def declare(problem: Problem, quantities: Quantities) -> Needs:
         held=[declare_accuracy(quantities.size) * 2.5],  # what is `Known`
         kept=[sums],
         per_process=[*map(declare_information, design.blocks), Array("the fixed effects", (design.fixed_size,)) * 40],
-        per_task=[sums, *declare_draw(problem)],
-        per_column=[vector * (2 + bool(design.group_labels)), merits * 3],
+        per_task=[sums, *declare_draw(problem)[1:]],  # a draw's vectors are gone before the solver makes its own
+        per_column=[vector * (1 + bool(design.group_labels)), merits * 3],
         returned=[sums],
     )
 

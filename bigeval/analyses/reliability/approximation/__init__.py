@@ -26,7 +26,7 @@ from bigeval.mme.design import Block
 from bigeval.mme.problem import Problem
 from bigeval.relationship.pedigree import read_inbreeding
 from bigeval.relationship.single_step import SingleStep
-from bigeval.runtime.memory_plan import Array
+from bigeval.runtime.memory_plan import Array, total
 
 SIRE, DAM, RECORDED, YOUNG, OTHER = range(5)
 KINDS = 10  # each of those, without and with a genotype
@@ -64,14 +64,18 @@ class Approximation:
         return self.relationships[rows] * base if column.is_genetic else np.full(rows.stop - rows.start, base)
 
 
-def declare(problem: Problem, quantities: Quantities) -> tuple[list[Array], list[Array]]:
-    """Return what is kept, and what it takes on its way."""
-    kept, passing, traits = [], [], len(problem.design.means)
+def declare(problem: Problem, quantities: Quantities) -> tuple[list[Array], int]:
+    """Return what is kept, and the most bytes that it takes on its way."""
+    kept, passing, traits = [], [0], len(problem.design.means)
+    held, is_genomic = declare_held(problem.design, problem.dataset.record_count), bool(problem.dataset.genotypes)
     for block in problem.design.blocks:
-        row = Array("approximate reliabilities", (block.rows,), np.float32)
-        kept.append(row * (3 * len(quantities.of_block(block)) + 2))
-        passing += [declare_information(block) * 3, row * (12 + 6 * traits)]
-    return kept, [*passing, declare_held(problem.design, problem.dataset.record_count) * 3, *declare_markers(problem)]
+        row, table = Array("approximate reliabilities", (block.rows,), np.float32), declare_information(block)
+        columns = len(quantities.of_block(block))
+        kept.append(row * ((3 + is_genomic) * columns + 6 + is_genomic))
+        reading = [table * 3, row * (13 + 7 * traits), held * 2]
+        sweeping = [table * 5.5, row * (8 + 4 * traits + columns), *declare_markers(problem)]
+        passing += [total(reading), total(sweeping)]
+    return kept, max(passing)
 
 
 def approximate(study: Study, quantities: Quantities, *, with_others: bool) -> list[Approximation]:
@@ -106,14 +110,15 @@ def _of_block(study: Study, block: Block, columns: list[Column], with_others: bo
     evidence = Evidence(
         pedigree.links, block.groups, told.prior, block.inherited, told.own, told.on_dam, told.traits, told.seen
     )
-    found = Approximation(
-        function_variances(sweeps.precisions(evidence, direct()), functions), [], genetic, loops, loops.variances
+
+    def swept(evidence: Evidence) -> np.ndarray:
+        return function_variances(sweeps.precisions(evidence, direct()), functions)
+
+    with_cut, *uncut = equations.threads.run(
+        [partial(swept, each) for each in (evidence, evidence._replace(seen=NO_CUT))[: 1 + with_others]]
     )
+    found = Approximation(with_cut, [with_cut.copy(), *uncut] if uncut else [], genetic, loops, loops.variances)
     if with_others:
-        found.others = [
-            found.errors.copy(),
-            function_variances(sweeps.precisions(evidence._replace(seen=NO_CUT), direct()), functions),
-        ]
         found.depths = np.empty(pedigree.size, np.int32)
         generations(pedigree.sire, pedigree.dam, found.depths)
     pev = found.errors[:, genetic]
