@@ -3,7 +3,7 @@
 accuracy: `approximate`, and `calibrated` by 32 samples, for each kind of model.
 sampling: plain `monte-carlo` with 100 samples, and its bias over several seeds.
 large: the real and the stated errors of 2 million animals, on some of them solved exactly.
-national: 10 million animals. `calibrated` has 250 bytes an animal beyond what the breeding values take.
+national: 10 million animals, under a budget that holds two tasks of 4 lanes.
 single_step: 1 million animals, with 50,000 genotyped for 50,000 markers.
 """
 
@@ -123,7 +123,7 @@ CASES = {
     "accuracy": accuracy,
     "sampling": sampling,
     "large": large,
-    "national": lambda scale: cost(1e7 * scale, 250 if scale >= 1 else 500),
+    "national": lambda scale: cost(1e7 * scale, 350 if scale >= 1 else 500),
     "single_step": lambda scale: cost(1e6 * scale, 6000 / scale, genotyped=round(5e4 * scale), markers=50_000),
 }
 

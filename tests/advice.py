@@ -29,6 +29,7 @@ MENTIONS = [
     "no model has animal(), maternal() or sire()",
     "has no animal() or sire() effect to predict. Leave",
     'with method = "exact"',
+    'with method = "approximate"',
     'with method = "0"',
     "a year or date of the records",
     "with samples = 0",
@@ -109,6 +110,9 @@ LINES = PEDIGREE.replace("a", "a_", regex=True)
 FEW = RECORDS[["id", "herd", "y"]]
 HERDS = {"connectedness.group": "herd"}
 MANY_HERDS = RECORDS.assign(herd=RECORDS.index // 5)
+UNRELATED = pd.DataFrame(np.eye(len(PEDIGREE)), columns=PEDIGREE["id"]).assign(id=PEDIGREE["id"])[
+    ["id", *PEDIGREE["id"]]
+]
 NO_RECORD = {"pedigree.group_prefix": "G", "reliability.method": "exact"}
 
 KEYS = {
@@ -177,7 +181,11 @@ KEYS = {
     "Use more markers": Case(genotyped(COPIES)),
     "Raise blend, or set": Case(genotyped(COPIES, pedigree=LINES, tune="identity", blend=0.9), "genomic"),
     "The direct engine needs": Case(genotyped(COPIES, method="markers", more={"reml.method": "exact"})),
-    'Use "monte-carlo" with a list': Case(genotyped(COPIES, method="markers", more={"reliability.method": "exact"})),
+    "the approximation needs a pedigree": Case(
+        plain({"data.pedigree": None, "relationships.genetic.file": UNRELATED, "reliability.method": "calibrated"}),
+        "reliability",
+    ),
+    'Use "calibrated" with a list': Case(genotyped(COPIES, method="markers", more={"reliability.method": "exact"})),
     "List the IDs as they are written": Case(
         plain(
             {"reliability.animals": ["7"]},

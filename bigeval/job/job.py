@@ -165,6 +165,7 @@ def _keys_under(keys: Sequence[str]) -> list[str]:
     kind: Any = Settings
     for key in keys:
         kind = _fields(kind)[key] if _is_section(kind) else typing.get_args(kind)[-1]
+        kind = typing.get_args(kind)[0] if typing.get_origin(kind) is typing.Annotated else kind
         # An optional section, or a list of them, stands for the section.
         if typing.get_origin(kind) is not dict:
             kind = next(filter(_is_section, typing.get_args(kind)), kind)

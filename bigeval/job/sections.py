@@ -112,8 +112,11 @@ def _weights_or_days(value: Any) -> list[float] | Days:
     return Days.model_validate(value) if isinstance(value, dict) else _WEIGHTS.validate_python(value, strict=True)
 
 
+MeritWeight = Annotated[list[float] | Days, PlainValidator(_weights_or_days, json_schema_input_type=Weights | Days)]
+
+
 class Merit(Section):
-    weights: Annotated[dict[str, Annotated[Any, AfterValidator(_weights_or_days)]], Field(min_length=1)]
+    weights: Annotated[dict[str, MeritWeight], Field(min_length=1)]
     mean: Finite | None = None
     sd: Positive | None = None
 

@@ -20,7 +20,8 @@ log = logging.getLogger(__name__)
 
 _ITERATIVE = '[solver]\nmethod = "iterative"\n'
 _LINKS = '[connectedness]\ngroup = "herd"\nmethod = "monte-carlo"\nsamples = 10\nconfirm = 1\n'
-_SAMPLED = f"{_ITERATIVE}{_LINKS}[reliability]\nsamples = 12\n"
+_SAMPLED = f"{_ITERATIVE}{_LINKS}[reliability]\nsamples = 12\n[merits.m]\nweights = {{ y1 = 1 }}\n"
+_PLAIN_SAMPLES = f'{_ITERATIVE}[reliability]\nmethod = "monte-carlo"\nsamples = 2\n[merits.m]\nweights = {{ y1 = 1 }}\n'
 _REML = '[reml]\nmethod = "monte-carlo"\nsamples = 4\nmax_rounds = 1\n'
 _EXACT = '[reml]\nmethod = "exact"\nmax_rounds = 1\n[reliability]\nmethod = "exact"\n'
 _INDEX = '[index]\ncandidates = ["CANDIDATE"]\nlambda = 0.01\n'
@@ -29,6 +30,7 @@ _MOST_EFFECTS = 6  # of an animal, in a large job. Further shapes are compiled w
 _JOBS = {
     "one trait": (Population(3000, years=40, groups=True), _SAMPLED + _REML),
     "several traits": (Population(3000, traits=2, missing=0.3, maternal=True, groups=True), _SAMPLED + _REML),
+    "plain samples": (Population(3000, traits=2, groups=True), _PLAIN_SAMPLES),
     "exact methods": (Population(6000, traits=2), _EXACT),
     "the dense genomic route": (Population(1500, genotyped=300, markers=200), _SAMPLED + _INDEX),
     "the marker route": (

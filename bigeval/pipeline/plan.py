@@ -18,7 +18,7 @@ _KERNEL_MB = {
     "solve": (0, 90),
     "markers": (25, 70),
     "reml": (25, 60),
-    "reliability": (10, 30),
+    "reliability": (20, 70),
     "connectedness": (10, 30),
     "index": (10, 30),
 }

@@ -8,11 +8,12 @@ import pyarrow as pa
 from bigeval.data.tables.arrays import from_numpy, to_floats
 from bigeval.report import charts
 from bigeval.report.distribution import Distribution
+from bigeval.report.merits import merit_tables
 from bigeval.report.page import Bar, Figure, Section, Table, effect_name, first_of, label, number
 from bigeval.report.run import Run
-from bigeval.results.reader import CODED, COUNT, NUMBER, TEXT
+from bigeval.results.reader import CODED, NUMBER
 from bigeval.results.tables import ANIMAL_COLUMNS
-from bigeval.summary import BaseRow, BaseSummary
+from bigeval.summary import BaseSummary
 
 _TOP, _MOST_EFFECTS = 10, 60
 _COLUMNS = {field.name: field.type for field in ANIMAL_COLUMNS} | {"term": CODED, "trait": CODED, "reliability": NUMBER}
@@ -66,8 +67,7 @@ class Animals:
         else:
             lead += "Only differences between animals matter."
         section = Section("Breeding values", lead + first_of(_MOST_EFFECTS, len(keys), "effects", run.file("animals")))
-        if run.file("merit"):
-            section.blocks.append(_merit(run, base["effects"]))
+        section.blocks.extend(merit_tables(run))
         for key in keys[:_MOST_EFFECTS]:
             degree, term, trait = key
             is_regression = any(other[0] and other[1:] == key[1:] for other in keys)
@@ -99,21 +99,3 @@ def _blocks(effect: _Effect) -> list[Figure | Table]:
         for cells, row in zip(rows, effect.top, strict=True):
             cells.append(Bar(number(row["reliability"], 1.0), np.nan_to_num(row["reliability"] or 0.0)))
     return [*figures, Table("Highest breeding values", header, rows, labels=2, wide=len(figures) > 1)]
-
-
-def _merit(run: Run, effects: list[BaseRow]) -> Table:
-    top = run.rows("merit", {"rank": COUNT, "animal": TEXT, "merit": NUMBER}, _TOP)
-    best = top[0]["merit"]
-
-    def bar(merit: float) -> Bar:
-        return Bar(number(merit, best), max(merit, 0) / (abs(best) or 1))
-
-    rows: list[list[str | Bar]] = [[str(row["rank"]), label(row["animal"]), bar(row["merit"])] for row in top]
-    parts = [
-        f"{each['weight']:g} × {effect_name(each['term'], each['trait'], each['coefficient'] or None)}"
-        for each in effects
-        if each["weight"]
-    ]
-    formula = " + ".join(parts).replace("+ -", "− ") or "0"
-    caption = f"Total merit = {formula}. {run.file('merit')} ranks all animals."
-    return Table("Highest total merit", ["Rank", "Animal", "Total merit"], rows, 2, caption, wide=True)

@@ -37,6 +37,12 @@ def test_exact_values_equal_the_dense_definitions(seed):
     np.testing.assert_allclose(*paired(column(results, "reliability"), errors.reliability), atol=1e-8)
     assert set(column(results, "mc_se").values()) == set(column(results, "se_mc_se").values()) == {0.0}
     assert results.animals["reliability"].null_count == 0
+    assert ("reliability_within" in results.animals.column_names) == (
+        len(results.animals) > 0 and "group_by" in scenario.options and "group_type" not in scenario.options
+    )
+    for row in results.animals.to_pylist() if "reliability_within" in results.animals.column_names else ():
+        _, within, variance = errors.of_function({(row["term"], row["animal"], row["coefficient"], row["trait"]): 1})
+        assert row["reliability_within"] == pytest.approx(1 - within / variance, abs=1e-8)
     assert all((row["se"] is None) != row["estimable"] for row in results.effects.to_pylist())
     if terms:
         levels = sum(row["term"] in terms for row in results.effects.to_pylist())
@@ -135,6 +141,9 @@ def test_fixed_groups_that_outweigh_the_records_are_counted():
         ({"covariance": ["animal(id)"]}, "not a fixed term"),
         ({"covariance": ["cov(age"]}, "covariance: the brackets"),
         ({"target_se": 0}, "target_se"),
+        ({"method": "approximate", "samples": 32}, "samples: this has no effect"),
+        ({"method": "approximate", "target_se": 0.02}, "target_se: this has no effect"),
+        ({"method": "calibrated", "samples": 0, "animals": ["A1"]}, "nothing calibrates"),
     ],
 )
 def test_bad_keys_are_refused(section, message):

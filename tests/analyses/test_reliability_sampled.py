@@ -10,7 +10,7 @@ from bigeval.analyses.reliability import monte_carlo, sums
 from bigeval.mme import reduced
 from bigeval.simulate import Population, write_population
 from tests import scenarios
-from tests.reliability_twin import Errors, column, paired
+from tests.reliability_twin import Errors, column, paired, rms
 from tests.scenarios import AGE, ANIMAL, GROUP, MATERNAL, PERMANENT, SEX, Term, make_scenario
 
 SIMPLE = {"y": [GROUP, SEX, AGE, ANIMAL]}
@@ -28,10 +28,6 @@ MODELS = {
         {},
     ),
 }
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 def sampled(scenario, out=None, threads=1, **section):
@@ -66,7 +62,7 @@ def test_mc_se_agrees_with_the_real_error(name):
     scenario = make_scenario(traits, animals=120, records=200, **options)
     for at, row in enumerate(scenario.records):
         row["neighbour"] = row["litter"] if at % 2 else f"l{at % 12}"
-    # An error that all animals share, as that of fixed groups, takes more runs to average out.
+    # The fixed effects all share the error of fixed groups, which takes more runs to average out.
     assert_honest(scenario, *((6, 100) if "fixed groups" in name else ()))
 
 

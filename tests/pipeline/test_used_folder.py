@@ -47,6 +47,7 @@ JOBS = {
     "exact": {"reliability": {"samples": 0, "animals": ["A9", "A20"]}, "connectedness": {"group": "herd"}},
     "chosen": {"reliability": {"method": "monte-carlo"}, "connectedness": {"group": "litter"}, "solver": {}},
     "window": {"reliability": None, "connectedness": {"group": "herd", "by": "day", "date_order": "dmy", "recent": 2}},
+    "merits": TWO | {"merits.m.weights": {"y": 1, "z": 1}, "reliability.method": "calibrated", "connectedness": None},
     "slopes": {"residual.log_linear": ["age"], "variances.residual_slopes": [[0.2]]},
     "target": {"reliability": {"method": "monte-carlo", "target_se": 0.03}},
     "groups": {"pedigree.group_by": ["born"], "traits.y": "herd + animal(id) + maternal(dam)"}
@@ -103,6 +104,8 @@ CHANGES = {
     "chosen": {"reliability.method": "exact", "connectedness.method": "monte-carlo"},
     "exact": {"reliability.animals": ["A10", "A20"], "connectedness.group": "year", "pedigree.inbreeding": False},
     "window": {"connectedness.recent": 1, "connectedness.date_order": "ymd", "connectedness.method": "probing"},
+    "merits": {"merits.m.weights": {"y": 1, "z": -2}, "merits.m.mean": 100, "merits.m.sd": 10}
+    | {"reliability.method": "monte-carlo", "base.weights": {"z": 1}},
     "target": {"reliability.target_se": 0.1, "reliability.samples": 15},
     "groups": {
         "pedigree.group_by_parent": True, "pedigree.group_type": "random", "pedigree.groups_in_records": False,
@@ -284,7 +287,7 @@ def schema_keys(section=Settings, prefix=""):
     for name, field in section.model_fields.items():
         kinds = [field.annotation, *typing.get_args(field.annotation)]
         inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
-        named = {"traits": ".y", "relationships": ".genetic"}.get(prefix + name, "")
+        named = {"traits": ".y", "relationships": ".genetic", "merits": ".m"}.get(prefix + name, "")
         key = prefix + (field.alias or name)
         yield from schema_keys(inner[0], f"{key}{named}.") if inner else [key]
 

@@ -30,8 +30,8 @@ class Kept(NamedTuple):
     """By row and trait."""
 
     shares: np.ndarray  # that the contemporaries leave of the row itself, and of its sire and its dam
-    levels: np.ndarray  # of the finest class, among which its records lie
-    homes: np.ndarray  # by row alone: one of those levels, numbered from 1 over all traits
+    noise: np.ndarray  # the share of a contemporary's variance that is in their mean
+    homes: np.ndarray  # by row alone: a level of the finest class in which it has a record, from 1 over all traits
 
 
 class _Class(NamedTuple):
@@ -53,7 +53,7 @@ def kept_by_contemporaries(
     design, rows = equations.design, block.level_rows.stop
     traits, kin = len(design.means), 3 if pedigree else 1
     found = Kept(
-        np.ones((rows, traits, kin), np.float32), np.ones((rows, traits), np.float32), np.zeros(rows, np.int32)
+        np.ones((rows, traits, kin), np.float32), np.zeros((rows, traits), np.float32), np.zeros(rows, np.int32)
     )
     parents, scratch = (
         (pedigree.sire, pedigree.dam) if pedigree else (np.empty(0, np.int32),) * 2,
@@ -63,7 +63,7 @@ def kept_by_contemporaries(
         variances = _variances_by_slot(equations, statistics, trait)
         if slot not in variances:
             continue
-        own = variances.pop(slot) * is_of_animals(block, slot)
+        own = _own_variances(equations, block, slot, trait) * variances.pop(slot)
         random = [_Class(each, _level_count(design, each), 1 / variance) for each, variance in variances.items()]
         first_home = 1 + found.homes.max()
         for at, each in enumerate([*_fixed_classes(design, statistics, trait), *random]):
@@ -71,18 +71,40 @@ def kept_by_contemporaries(
             for level, row, weight in _held_records(equations, statistics, trait, (slot, each.slot), levels, own):
                 np.add.at(totals, row := row + block.groups, weight)
                 if at == 0:
-                    found.homes[row] = first_home + level
+                    np.maximum.at(found.homes, row, first_home + level)
                 starts, (row, weight) = sorted_by(level + 1, each.levels + 1, row, weight)
                 add_shares(starts[1:], row, weight, each.prior, parents, block.groups, scratch, sums)
             left = (1 - sums[:, 1:] / np.where(totals > 0, totals, 1)[:, None]).clip(0)
             shares = found.shares[:, trait]
             shares[:] = shares * left if each.prior else np.minimum(shares, left)  # fixed classes are often nested
-            if at == 0:
-                found.levels[:, trait] = np.maximum(sums[:, 0], 1)
+            # An animal's records have much the same contemporaries. Those of a sire or a herd have many.
+            if _is_of_animals(block, slot):
+                found.noise[:, trait] = 1 - shares[:, 0]
+            elif at == 0:
+                found.noise[:, trait] = (1 - shares[:, 0]) / np.maximum(sums[:, 0], 1)
     return found
 
 
-def is_of_animals(block: Block, slot: int) -> bool:
+def _own_variances(equations: Equations, block: Block, slot: int, trait: int) -> np.ndarray:
+    """Return how many times an animal's variance counts against each of its records: once for each, by weight."""
+    if not _is_of_animals(block, slot):
+        return np.zeros(1, np.float32)
+    totals, seen = np.zeros(block.effects[0].levels, np.float32), equations.design.traits_seen()[:, trait]
+    for chunk in equations.chunks():
+        weight, levels = _weights(chunk, trait) * seen[chunk.patterns if len(chunk.patterns) else 0], chunk.levels[slot]
+        np.add.at(totals, levels[levels >= 0], weight[levels >= 0])
+    return totals
+
+
+def _weights(chunk: Chunk, trait: int) -> np.ndarray:
+    return (
+        (chunk.root_weights[trait] ** 2).astype(np.float32)
+        if len(chunk.root_weights)
+        else np.ones(chunk.size, np.float32)
+    )
+
+
+def _is_of_animals(block: Block, slot: int) -> bool:
     return any(effect.slot == slot and effect.term.kind == "animal" for effect in block.effects)
 
 
@@ -117,7 +139,7 @@ def _variances_by_slot(equations: Equations, statistics: Statistics, trait: int)
 
 
 def _held_records(
-    equations: Equations, statistics: Statistics, trait: int, slots: tuple[int, int], levels: Levels, own: float
+    equations: Equations, statistics: Statistics, trait: int, slots: tuple[int, int], levels: Levels, own: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield (level, row, weight) for the records of some levels at a time. Only a huge level is ever split."""
     design, count = equations.design, statistics.traits[trait].records
@@ -129,8 +151,8 @@ def _held_records(
         for chunk in equations.chunks():
             row, level = (levels(chunk, slot) for slot in slots)
             pattern = chunk.patterns if len(chunk.patterns) else 0
-            weight = chunk.root_weights[trait] ** 2 if len(chunk.root_weights) else 1.0
-            weight = np.broadcast_to(np.float32(weight / (residual[pattern] + weight * own)), chunk.size)
+            weight = _weights(chunk, trait)
+            weight /= residual[pattern] + own.take(row, mode="clip")
             used = seen[pattern] & (row >= 0) & (weight > 0) & (level % passes == part if passes > 1 else True)
             held.append((level[used], row[used], weight[used]))
             if sum(len(each[0]) for each in held) > most:

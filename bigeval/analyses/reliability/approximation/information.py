@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from bigeval.analyses.reliability.accuracy import block_covariance
-from bigeval.analyses.reliability.approximation.contemporaries import Kept, is_of_animals, kept_by_contemporaries
+from bigeval.analyses.reliability.approximation.contemporaries import Kept, kept_by_contemporaries
 from bigeval.kernels.messages import cut_information
 from bigeval.mme.chunks import Chunk
 from bigeval.mme.cross_products import Pair, add_pairs, declare_information, pair_table
@@ -72,9 +72,7 @@ class Information:
         return table
 
     def _cut(self, slot: int, kept: Kept) -> np.ndarray:
-        """An animal's records have much the same contemporaries. Those of a sire or a herd have many."""
         table, (rows, columns), own = self._summed(slot), np.tril_indices(self._block.width), kept.shares[..., 0].copy()
         table *= self.deviations[rows] * self.deviations[columns]
-        noise = 1 - own if is_of_animals(self._block, slot) else (1 - own) / kept.levels
-        cut_information(table, own, noise, self.traits, np.linalg.cholesky(self._correlations))
+        cut_information(table, own, kept.noise, self.traits, np.linalg.cholesky(self._correlations))
         return table.astype(np.float32)
