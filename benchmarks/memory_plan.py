@@ -9,13 +9,15 @@ from common import edited_job, measured_run, needed_memory, population
 from bigeval.runtime.memory import MB, parse_size
 
 SECTIONS = {
-    "sampled reliabilities": "[reliability]\nsamples = 20\n",
+    "calibrated reliabilities": "[reliability]\nsamples = 20\n",
+    "approximate reliabilities": '[reliability]\nmethod = "approximate"\n',
+    "sampled reliabilities": '[reliability]\nmethod = "monte-carlo"\nsamples = 20\n',
     "exact reliabilities": '[reliability]\nmethod = "exact"\n',
     "sampled connectedness": '[connectedness]\ngroup = "herd:year"\nmethod = "monte-carlo"\nsamples = 10\nconfirm = 4',
     "exact connectedness": '[connectedness]\ngroup = "herd"\n',
     "sampled REML": '[reml]\nmethod = "monte-carlo"\nsamples = 4\ntolerance = 1e3\n',
     "exact REML": '[reml]\nmethod = "exact"\ntolerance = 1e3\n',
-    "merits": "[base]\nwhere = {year = LAST}\nweights = {y1 = 1}\n",
+    "merits": "[base]\nwhere = {year = LAST}\nweights = {y1 = 1}\n[merits.m]\nweights = {y1 = 2}\n",
     "trends": '[trends]\nby = "year"\nborn = "birth_year"\n',
     "validation": '[validation]\nby = "year"\nafter = BEFORE\n',
     "index": '[index]\ncandidates = ["CANDIDATE"]\nlambda = 0.05\n',

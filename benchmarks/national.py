@@ -19,17 +19,6 @@ from bigeval.runtime.memory import parse_size
 BLOCKS = pyarrow.csv.ReadOptions(block_size=1 << 25)
 AS_TEXT = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(["id", "sire", "dam"], "string"))
 THREE_TRAITS = {"traits": 3, "missing": 0.3}
-# Fewer samples than by default: time grows with their number, and memory stays within the budget.
-SAMPLED = """
-[reliability]
-samples = 100
-
-[connectedness]
-group = "herd"
-method = "monte-carlo"
-samples = 50
-confirm = 20
-"""
 PENALIZED = """
 [reml]
 method = "monte-carlo"
@@ -85,12 +74,6 @@ def test_days(million):
     compare_rounds(job)
 
 
-def sampled(million):
-    """5 M animals: reliabilities, and the connectedness of 5,000 herds, on two workers"""
-    job = population(5 * million, groups=True, herds=million // 200)
-    evaluated(edited_job(job, "sampled", lambda text: text + SAMPLED), "6GB", "--workers=2")
-
-
 def penalized(million):
     """1 M animals, three traits: penalized Monte Carlo REML"""
     job = population(million, groups=True, **THREE_TRAITS)
@@ -120,7 +103,7 @@ def script(million):
     print(f"  Up to a constant, breeding values differ by at most {abs(gaps - gaps.mean()).max():.1e}")
 
 
-CASES = {case.__name__: case for case in (largest, three_traits, test_days, sampled, penalized, growth, script)}
+CASES = {case.__name__: case for case in (largest, three_traits, test_days, penalized, growth, script)}
 
 
 def main():

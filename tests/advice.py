@@ -110,7 +110,7 @@ LINES = PEDIGREE.replace("a", "a_", regex=True)
 FEW = RECORDS[["id", "herd", "y"]]
 HERDS = {"connectedness.group": "herd"}
 MANY_HERDS = RECORDS.assign(herd=RECORDS.index // 5)
-UNRELATED = pd.DataFrame(np.eye(len(PEDIGREE)), columns=PEDIGREE["id"]).assign(id=PEDIGREE["id"])[
+IDENTITY = pd.DataFrame(np.eye(len(PEDIGREE)), columns=PEDIGREE["id"]).assign(id=PEDIGREE["id"])[
     ["id", *PEDIGREE["id"]]
 ]
 NO_RECORD = {"pedigree.group_prefix": "G", "reliability.method": "exact"}
@@ -182,7 +182,7 @@ KEYS = {
     "Raise blend, or set": Case(genotyped(COPIES, pedigree=LINES, tune="identity", blend=0.9), "genomic"),
     "The direct engine needs": Case(genotyped(COPIES, method="markers", more={"reml.method": "exact"})),
     "the approximation needs a pedigree": Case(
-        plain({"data.pedigree": None, "relationships.genetic.file": UNRELATED, "reliability.method": "calibrated"}),
+        plain({"data.pedigree": None, "relationships.genetic.file": IDENTITY, "reliability.method": "calibrated"}),
         "reliability",
     ),
     'Use "calibrated" with a list': Case(genotyped(COPIES, method="markers", more={"reliability.method": "exact"})),

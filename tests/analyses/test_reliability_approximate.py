@@ -83,8 +83,12 @@ def test_every_model_is_approximated(seed):
     assert column(results, "reliability").keys() == column(exact, "reliability").keys()
     assert not column(results, "mc_se") and results.summary["reliability"] == APPROXIMATE
     found, expected = paired(column(results, "reliability"), column(exact, "reliability"))
-    # A fixed group stands for only a few parents here, and its error outweighs theirs.
-    assert rms(found - expected) < (0.25 if "reliability_within" in exact.animals.column_names else 0.1)
+    if "reliability_within" in exact.animals.column_names:
+        # A fixed group stands for only a few parents here, and its error outweighs theirs.
+        found, expected = (each.animals["reliability_within"].to_numpy() for each in (results, exact))
+        assert rms(found - expected) < 0.25
+    else:
+        assert rms(found - expected) < 0.1
     assert np.corrcoef(found, expected)[0, 1] > 0.7
 
 

@@ -28,8 +28,8 @@ def test_a_small_job_is_exact_unless_the_job_says_otherwise(caplog):
     with caplog.at_level(logging.INFO, "bigeval"):
         assert method_of(reliability=LOOSE) == "exact"
     assert "Chose the direct engine" in caplog.text
-    assert method_of(reliability=LOOSE, solver={"method": "iterative"}) == "monte-carlo"
-    assert method_of(reliability={"samples": 5}) == "monte-carlo"
+    assert method_of(reliability=LOOSE, solver={"method": "iterative"}) == "calibrated"
+    assert method_of(reliability={"samples": 5}) == "calibrated"
 
 
 def test_an_ordering_that_cannot_pay_is_not_made(monkeypatch, caplog):
@@ -37,7 +37,7 @@ def test_an_ordering_that_cannot_pay_is_not_made(monkeypatch, caplog):
     assert bigeval.run(SCENARIO.job()).summary["method"] == "iterative"
     monkeypatch.setattr(choice, "_PER_ORDERED_ELEMENT", 1.0)
     with caplog.at_level(logging.INFO, "bigeval"):
-        assert method_of(reliability=LOOSE) == "monte-carlo"
+        assert method_of(reliability=LOOSE) == "calibrated"
     assert "too many for an ordering" in caplog.text
 
 
@@ -57,7 +57,7 @@ def test_a_factor_that_is_too_dear_is_not_allocated(cost, reason, monkeypatch, c
             method_of(reliability={"method": "exact"})
     forbid(monkeypatch, direct.Pattern, "assemble")
     with caplog.at_level(logging.INFO, "bigeval"):
-        assert method_of(reliability=LOOSE) == "monte-carlo"
+        assert method_of(reliability=LOOSE) == "calibrated"
     assert reason in caplog.text
 
 

@@ -76,7 +76,7 @@ def prior_variances(
         related = next(
             each.relationship
             for each in equations.components.values()
-            if each.block is column.block and first < each.columns.stop
+            if each.block.start == column.block.start and first < each.columns.stop
         )
         if id(related) not in diagonals:
             diagonal, pedigree = related.diagonal(), pedigree_of(related)

@@ -17,10 +17,12 @@ from bigeval.analyses.reliability.sums import Samples
 from bigeval.analyses.study import Study
 from bigeval.kernels.reliability import AA, AB, BB, A, B
 from bigeval.mme.problem import Problem
+from bigeval.mme.refinement import STAGE
 from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.memory_plan import Array
 
-_TOLERANCE = 1e-3  # the error of an exact value goes with its square
+# For equations below each size, the first being that of listed animals. A solved value errs by under 1e-4 at the last.
+_TOLERANCES = ((5e3, None), (5e5, STAGE), (math.inf, 1e-3))
 _FEWEST_SOLVES, _MOST_SOLVES, _EQUATIONS_SOLVED = 16, 1024, 6e7
 _FEWEST_ANIMALS = 8
 _WITHOUT_LANES = 8  # times as much a solve
@@ -82,8 +84,10 @@ class Calibration:
         release_freed_memory()
         if block := study.design.animal_block:
             self.solved = self._worth_solving(max(_FEWEST_ANIMALS, most_solves(study.problem) // block.inherited))
+            tolerance = next(tolerance for size, tolerance in _TOLERANCES if study.design.size < size)
+            rows = block.groups + self.solved
             self._exact = np.array(
-                solve_for_animals(study, quantities, block.groups + self.solved, _TOLERANCE, within=True)
+                solve_for_animals(study, quantities, rows, tolerance, within=True, kind="calibration")
             )
 
     def _worth_solving(self, count: int) -> np.ndarray:
@@ -135,10 +139,8 @@ class Calibration:
 
     def _fit(self, samples: Samples, index: int, column: Column, found: Approximation, at: int) -> _Fit:
         source, solved = self._source(samples, column, found, at), self.solved if column.is_genetic else self.solved[:0]
-        kinds, (pev, prior) = (
-            source.kinds,
-            self._exact[..., found.genetic.index(at)] if len(solved) else np.empty((2, 0)),
-        )
+        kinds = source.kinds
+        pev, prior = self._exact[..., found.genetic.index(at)] if len(solved) else np.empty((2, 0))
         steps = np.maximum(-(-np.bincount(kinds) // _FITTED), 1)
         fitted = np.concatenate([np.flatnonzero(kinds == kind)[::step] for kind, step in enumerate(steps)])
         fitted = fitted[~np.isin(fitted, solved)]

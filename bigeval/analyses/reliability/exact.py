@@ -77,18 +77,21 @@ def set_listed(study: Study, request: Request, accuracy: Accuracy) -> None:
     """Put exact values in `accuracy`, after the groups' part."""
     if not len(rows := request.animals):
         return
-    quantities, tolerance = request.quantities, _tolerance(study)
+    quantities = request.quantities
     places = quantities.genetic_places(rows)
-    accuracy.set_exact(places, *solve_for_animals(study, quantities, rows, tolerance, within=False))
+    accuracy.set_exact(places, *solve_for_animals(study, quantities, rows, within=False, kind="animals"))
     if accuracy.pev_within is not None:
-        accuracy.pev_within[places] = solve_for_animals(study, quantities, rows, tolerance, within=True)[0]
+        accuracy.pev_within[places] = solve_for_animals(study, quantities, rows, within=True, kind="within")[0]
 
 
 def solve_for_animals(
-    study: Study, quantities: Quantities, rows: np.ndarray, tolerance: float, *, within: bool
+    study: Study, quantities: Quantities, rows: np.ndarray, tolerance: float | None = None, *, within: bool, kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return PEV and Var(u), by animal and genetic column, at one solve for each inherited effect."""
-    count, weights = study.animal_block.inherited, quantities.genetic_weights
+    """Return PEV and Var(u), by animal and genetic column, at one solve for each inherited effect.
+
+    `kind` names the checkpoint.
+    """
+    count, weights, tolerance = study.animal_block.inherited, quantities.genetic_weights, tolerance or _tolerance(study)
     items = np.column_stack([rows.repeat(count), np.tile(np.arange(count), len(rows))])
     found = solve_many(
         study.runner,
@@ -98,7 +101,7 @@ def solve_for_animals(
         Rows(np.empty((len(items), count + 1))),
         tolerance,
         label="Reliability: exact solve",
-        checkpoint=study.checkpoint(f"animals-{tolerance:g}-{within}".lower(), None, rows),
+        checkpoint=study.checkpoint(kind, None, rows, tolerance, within),
         in_layout=True,
     ).rows.reshape(len(rows), count, -1)
     bases = [base_variance(column, study.problem.variances) for column in quantities.genetic]
