@@ -6,6 +6,7 @@ import pytest
 import bigeval
 from bigeval.analyses import reliability
 from bigeval.analyses.reliability import calibration, monte_carlo
+from bigeval.analyses.reliability import exact as exact_solves
 from tests.reliability_twin import Errors, Simulated, column, paired, rms
 from tests.scenarios import ANIMAL, GROUP, MATERNAL, SEX, make_scenario, random_scenario
 
@@ -38,6 +39,20 @@ def test_32_samples_are_accurate_and_say_so(name, tmp_path, monkeypatch):
         assert rms(found["mc_se"][kind]) == pytest.approx(rms(errors[kind]), rel=0.3)
     assert rms(errors[found["mc_se"] == 0]) < 1e-4
     assert rms(found["pev"] / exact["pev"] - 1) < 3 * most
+
+
+def test_large_equations_state_their_error_with_few_exact_solves(tmp_path, monkeypatch):
+    """As at national size, no animal is solved at random, and the coefficients come from some of the animals."""
+    monkeypatch.setattr(calibration, "_MOST_SOLVES", 16)
+    monkeypatch.setattr(calibration, "_FITTED", 4000)
+    monkeypatch.setattr(exact_solves, "_AFFORDABLE", exact_solves._AFFORDABLE[-1:])
+    simulated = Simulated(tmp_path, 20_000, heritability=0.1, herds=100)
+    exact, runs = simulated.run(method="exact"), [simulated.run(**CALIBRATED, seed=seed) for seed in range(3)]
+    errors, stated = (
+        np.hstack(each)
+        for each in zip(*((run["reliability"] - exact["reliability"], run["mc_se"]) for run in runs), strict=True)
+    )
+    assert rms(stated) == pytest.approx(rms(errors), rel=0.3) and abs(errors[stated == 0]).max() < 1e-4
 
 
 def test_more_samples_improve_it_and_the_most_used_sire_is_exact(tmp_path, monkeypatch):

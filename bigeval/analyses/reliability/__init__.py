@@ -106,7 +106,8 @@ def _sampled(study: Study, request: Request) -> tuple[Accuracy, Result]:
         warning = f"After {count:,} samples, mc_se is {rms:.2g}, above target_se. Raise [reliability] samples."
         study.found.warn("reliability-target-missed", warning)
     if study.design.group_labels:
-        groups.add_part(study, quantities, accuracy, groups.solved_part(study, quantities, STAGE))
+        part = groups.solved_part(study, quantities, min(exact.affordable_tolerance(study), STAGE))
+        groups.add_part(study, quantities, accuracy, part)
         rms = monte_carlo.largest_error(quantities, accuracy)
     study.found.note(
         "reliability", f"Reliabilities are {how} {count:,} samples, with a root mean square mc_se of {rms:.2g}."

@@ -1,15 +1,16 @@
 """Corrects the approximation by samples and by some exact solves, a column at a time. regression.py has the model."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bigeval.analyses.reliability.accuracy import Accuracy
 from bigeval.analyses.reliability.approximation import KINDS, Approximation, approximate
-from bigeval.analyses.reliability.exact import solve_for_animals
+from bigeval.analyses.reliability.exact import affordable_tolerance, solve_for_animals
 from bigeval.analyses.reliability.predictors import Predictors
 from bigeval.analyses.reliability.quantities import Column, Quantities
 from bigeval.analyses.reliability.regression import LEAST_SAMPLED, Observed, Regression
@@ -17,16 +18,13 @@ from bigeval.analyses.reliability.sums import Samples
 from bigeval.analyses.study import Study
 from bigeval.kernels.reliability import AA, AB, BB, A, B
 from bigeval.mme.problem import Problem
-from bigeval.mme.refinement import STAGE
 from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.memory_plan import Array
 
-# For equations below each size, the first being that of listed animals. A solved value errs by under 1e-4 at the last.
-_TOLERANCES = ((5e3, None), (5e5, STAGE), (math.inf, 1e-3))
 _FEWEST_SOLVES, _MOST_SOLVES, _EQUATIONS_SOLVED = 16, 1024, 6e7
 _FEWEST_ANIMALS = 8
 _WITHOUT_LANES = 8  # times as much a solve
-_FITTED = 1 << 16  # levels of each kind
+_FITTED, _MEASURED = 1 << 15, 1 << 20  # levels of each kind
 _AT_ONCE = 1 << 14
 
 
@@ -42,6 +40,13 @@ def most_solves(problem: Problem) -> int:
     )
     affordable = _EQUATIONS_SOLVED / size / (1 if problem.has_only_pedigree else _WITHOUT_LANES)
     return int(np.clip(affordable // _FEWEST_SOLVES * _FEWEST_SOLVES, _FEWEST_SOLVES, _MOST_SOLVES))
+
+
+def _some_of_each(kinds: np.ndarray, most: int, but: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return levels at even steps through each kind, and those steps."""
+    steps = np.maximum(-(-np.bincount(kinds) // most), 1)
+    levels = np.concatenate([np.flatnonzero(kinds == kind)[::step] for kind, step in enumerate(steps)])
+    return levels[~np.isin(levels, but)], steps
 
 
 class _Fit(NamedTuple):
@@ -84,10 +89,9 @@ class Calibration:
         release_freed_memory()
         if block := study.design.animal_block:
             self.solved = self._worth_solving(max(_FEWEST_ANIMALS, most_solves(study.problem) // block.inherited))
-            tolerance = next(tolerance for size, tolerance in _TOLERANCES if study.design.size < size)
             rows = block.groups + self.solved
             self._exact = np.array(
-                solve_for_animals(study, quantities, rows, tolerance, within=True, kind="calibration")
+                solve_for_animals(study, quantities, rows, affordable_tolerance(study), within=True, kind="calibration")
             )
 
     def _worth_solving(self, count: int) -> np.ndarray:
@@ -125,9 +129,7 @@ class Calibration:
                 into.pev[places][rows] = (1 - reliability) * variance
                 into.pev_se[places][rows], into.mc_se[places][rows] = error * variance, error
 
-            levels, threads = len(source.kinds), self._study.equations().threads
-            with threadpool_limits(1):
-                threads.run([partial(fill, slice(at, min(at + _AT_ONCE, levels))) for at in range(0, levels, _AT_ONCE)])
+            self._in_pieces(fill, len(source.kinds))
         if len(self.solved):
             into.set_exact(self._quantities.genetic_places(self._study.animal_block.groups + self.solved), *self._exact)
         return into
@@ -141,12 +143,20 @@ class Calibration:
         source, solved = self._source(samples, column, found, at), self.solved if column.is_genetic else self.solved[:0]
         kinds = source.kinds
         pev, prior = self._exact[..., found.genetic.index(at)] if len(solved) else np.empty((2, 0))
-        steps = np.maximum(-(-np.bincount(kinds) // _FITTED), 1)
-        fitted = np.concatenate([np.flatnonzero(kinds == kind)[::step] for kind, step in enumerate(steps)])
-        fitted = fitted[~np.isin(fitted, solved)]
+        fitted, steps = _some_of_each(kinds, _FITTED, solved)
         seen, shared = source.observed(fitted), samples.error_of(samples.totals[:, index]) / source.variance.sum()
         regression = Regression(seen, source.observed(solved)._replace(values=1 - pev / prior), shared, samples.count)
+        if steps.max() > 1:
+            # Var(δ) is a small difference of two large variances, and takes more levels than the coefficients do.
+            rows = _some_of_each(kinds, _MEASURED, solved)[0]
+            sums = self._in_pieces(lambda some: regression.left_over(source.observed(rows[some])), len(rows))
+            regression.set_spreads(np.sum(sums, axis=0))
         return _Fit(regression, math.sqrt(regression.blended(seen)[1] ** 2 @ steps[kinds[fitted]] / len(kinds)))
+
+    def _in_pieces(self, work: Callable[[slice], Any], count: int) -> list[Any]:
+        pieces = [slice(at, min(at + _AT_ONCE, count)) for at in range(0, count, _AT_ONCE)]
+        with threadpool_limits(1):
+            return self._study.equations().threads.run([partial(work, piece) for piece in pieces])
 
     def _source(self, samples: Samples, column: Column, found: Approximation, at: int) -> _Source:
         known = samples.known.variance[column.places]

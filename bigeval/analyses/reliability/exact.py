@@ -17,6 +17,7 @@ from bigeval.inference.solve_many import Rows, Solve, solve_many
 from bigeval.kernels import lanes
 from bigeval.kernels.lanes import side_by_side
 from bigeval.mme.equations import Equations
+from bigeval.mme.refinement import STAGE
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.relationship.protocol import Relationship
 from bigeval.solvers import cholesky
@@ -24,6 +25,8 @@ from bigeval.solvers import cholesky
 log = logging.getLogger(__name__)
 
 _LOOSEST_TOLERANCE = 1e-8
+# For equations below each size. A PEV errs with about the square, and at the last by under 1e-4.
+_AFFORDABLE = ((5e3, 1e-10), (5e5, STAGE), (np.inf, 1e-3))
 _BLOCK_BYTES = 1 << 22
 
 
@@ -77,21 +80,23 @@ def set_listed(study: Study, request: Request, accuracy: Accuracy) -> None:
     """Put exact values in `accuracy`, after the groups' part."""
     if not len(rows := request.animals):
         return
-    quantities = request.quantities
+    quantities, tolerance = request.quantities, _tolerance(study)
     places = quantities.genetic_places(rows)
-    accuracy.set_exact(places, *solve_for_animals(study, quantities, rows, within=False, kind="animals"))
+    accuracy.set_exact(places, *solve_for_animals(study, quantities, rows, tolerance, within=False, kind="animals"))
     if accuracy.pev_within is not None:
-        accuracy.pev_within[places] = solve_for_animals(study, quantities, rows, within=True, kind="within")[0]
+        accuracy.pev_within[places] = solve_for_animals(study, quantities, rows, tolerance, within=True, kind="within")[
+            0
+        ]
 
 
 def solve_for_animals(
-    study: Study, quantities: Quantities, rows: np.ndarray, tolerance: float | None = None, *, within: bool, kind: str
+    study: Study, quantities: Quantities, rows: np.ndarray, tolerance: float, *, within: bool, kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return PEV and Var(u), by animal and genetic column, at one solve for each inherited effect.
 
     `kind` names the checkpoint.
     """
-    count, weights, tolerance = study.animal_block.inherited, quantities.genetic_weights, tolerance or _tolerance(study)
+    count, weights = study.animal_block.inherited, quantities.genetic_weights
     items = np.column_stack([rows.repeat(count), np.tile(np.arange(count), len(rows))])
     found = solve_many(
         study.runner,
@@ -152,6 +157,11 @@ def covariance_block(study: Study, request: Request) -> Covariance | None:
         return None
     into, task = Rows(np.empty((len(chosen),) * 2)), partial(rows_of_inverse, chosen)
     return _without_error(solve_many(study.runner, study.problem, task, chosen, into, _tolerance(study)).rows)
+
+
+def affordable_tolerance(study: Study) -> float:
+    """For solves that nobody has asked for."""
+    return next(tolerance for size, tolerance in _AFFORDABLE if study.design.size < size)
 
 
 def _tolerance(study: Study) -> float:

@@ -7,6 +7,8 @@ from bigeval.analyses.reliability.approximation import Approximation
 OF_KIND = 4  # the first predictors have coefficients for each kind of animal
 _UNINFORMED = 0.05  # the error of the approximation vanishes with a reliability below about this
 _LEAST_DOUBT = 0.01
+# Parents err more than the others, by these factors of variance in simulations. Samples alone say little of it.
+_OF_KINDS = np.array([5, 3, 1, 1, 1] * 2, np.float32)
 
 Rows = np.ndarray | slice
 
@@ -55,4 +57,5 @@ class Predictors:
             if len(self._others) > 2:
                 gain = self._others[0][rows] - q  # from the genotypes
                 columns += [gain, gain * q]
-        return np.array(columns, np.float32), informed * np.sqrt(self.doubt(rows))
+        variance = self.doubt(rows) * _OF_KINDS[found.kinds[rows]] if found.loops else self.doubt(rows)
+        return np.array(columns, np.float32), informed * np.sqrt(variance)

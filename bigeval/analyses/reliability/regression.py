@@ -34,40 +34,47 @@ class Observed(NamedTuple):
 class Regression:
     def __init__(self, sampled: Observed, exact: Observed, shared: np.ndarray, count: int) -> None:
         """`shared` has the standard errors of the means of A and B, as shares of Var(u)."""
-        self._count, both = (
-            count,
-            Observed(*(np.concatenate(pair, axis=-1) for pair in zip(sampled, exact, strict=True))),
-        )
+        both = Observed(*(np.concatenate(pair, axis=-1) for pair in zip(sampled, exact, strict=True)))
         is_sampled, kinds = np.arange(len(both.kinds)) < len(sampled.kinds), both.kinds
-        self._present = np.unique(kinds)
+        self._count, self._exact, self._shared, self._present = count, exact, shared, np.unique(kinds)
         sizes = np.sqrt(np.mean(both.predictors.astype(np.float64) ** 2, axis=1)).clip(1e-3)
         priors = np.concatenate(
             [_PRIOR_OF_ALL / sizes, *[_PRIOR_OF_KIND / sizes[:OF_KIND]] * len(self._present), shared]
         )
         x = self._design(both) * priors[:, None]
         x[-2:] *= is_sampled
-        usual = _USUAL_ERROR**2 / (np.mean(both.scale**2) + 1e-12)
-        self._spreads = np.full(KINDS, usual)
-        fitted, leverage = both.guess, np.zeros(len(kinds))
+        self._usual = _USUAL_ERROR**2 / (np.mean(both.scale**2) + 1e-12)
+        self._spreads, fitted = np.full(KINDS, self._usual), both.guess
         for _ in range(_ROUNDS):
             expected = self._expected_noise(both, fitted) * is_sampled
             self._excess = (_sum(kinds, both.noise * is_sampled) + 1e-12) / (_sum(kinds, expected) + 1e-12)
-            noise, own = expected * self._excess[kinds], self._spreads[kinds] * both.scale**2 + 1e-10
-            weighted = x / (own + _ALIKE * noise)
+            weighted = x / (self._spreads[kinds] * both.scale**2 + 1e-10 + _ALIKE * expected * self._excess[kinds])
             covariance = np.linalg.inv(weighted @ x.T + np.eye(len(x)))
             coefficients = covariance @ (weighted @ (both.values - both.guess))
             fitted = both.guess + coefficients[:-2] @ x[:-2]
-            leverage = np.einsum("ji,ji->i", covariance @ x, x) / (own + noise)
-            left = (both.values - both.guess - coefficients @ x) ** 2 / (1 - leverage.clip(0, 0.9))
-            worth = (own / (own + noise)) ** 2 / np.where(is_sampled, _ALIKE, 1.0)
-            # The fit has taken up the noise that all share, and some more.
-            taken = np.minimum(np.square(x[-2:]).sum(axis=0), _MOST_SHARED * noise)
-            noise_left = both.noise * is_sampled * (1 - (_ALIKE - 1) * leverage).clip(0) - taken
-            seen = _sum(kinds, worth * (left - noise_left) / np.maximum(both.scale**2, 1e-8)).clip(0)
-            pooled = (seen.sum() + _WORTH_OF_USUAL * usual) / (worth.sum() + _WORTH_OF_USUAL)
-            self._spreads = (seen + _WORTH_OF_POOLED * pooled) / (_sum(kinds, worth) + _WORTH_OF_POOLED)
-        self._coefficients = (coefficients * priors).astype(np.float32)
-        self._root = (np.linalg.cholesky(covariance).T * priors).astype(np.float32)
+            self._coefficients = (coefficients * priors).astype(np.float32)
+            self._root = (np.linalg.cholesky(covariance).T * priors).astype(np.float32)
+            self.set_spreads(self.left_over(sampled))
+
+    def left_over(self, seen: Observed, *, is_sampled: bool = True) -> np.ndarray:
+        """Return three sums for each kind: of δ² as the residuals show it, of its scale, and of its variance."""
+        x = self._design(seen)
+        x[-2:] *= is_sampled
+        fitted, of_fit = seen.guess + self._coefficients @ x, self._root @ x
+        noise = self._expected_noise(seen, fitted) * self._excess[seen.kinds] * is_sampled
+        # The fit has taken up the noise that all share, and as much of the rest as it has itself.
+        taken = np.minimum(self._shared**2 @ x[-2:] ** 2, _MOST_SHARED * noise) + np.einsum("ji,ji->i", of_fit, of_fit)
+        squares = (seen.values - fitted) ** 2 + taken - seen.noise * is_sampled
+        variance = (self._spreads[seen.kinds] * seen.scale**2 + noise) ** 2 * (_ALIKE if is_sampled else 1.0)
+        return np.array([_sum(seen.kinds, each) for each in (squares, seen.scale**2, variance)])
+
+    def set_spreads(self, of_samples: np.ndarray) -> None:
+        """Estimate Var(δ) from what is `left_over`. Within a kind all count alike, since the worst have most noise."""
+        squares, scales, variances = np.stack([of_samples, self.left_over(self._exact, is_sampled=False)], axis=1)
+        worth = (self._spreads * scales) ** 2 / (variances + 1e-30)  # in exact values
+        seen, worth = (worth * squares / (scales + 1e-30)).sum(axis=0).clip(0), worth.sum(axis=0)
+        pooled = (seen.sum() + _WORTH_OF_USUAL * self._usual) / (worth.sum() + _WORTH_OF_USUAL)
+        self._spreads = (seen + _WORTH_OF_POOLED * pooled) / (worth + _WORTH_OF_POOLED)
 
     def blended(self, seen: Observed) -> tuple[np.ndarray, np.ndarray]:
         """Return the reliabilities, with each level's own samples weighed in, and their standard errors."""
