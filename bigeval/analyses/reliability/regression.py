@@ -57,7 +57,7 @@ class Regression:
             self.set_spreads(self.left_over(sampled))
 
     def left_over(self, seen: Observed, *, is_sampled: bool = True) -> np.ndarray:
-        """Return three sums for each kind: of δ² as the residuals show it, of its scale, and of its variance."""
+        """Return sums for each kind: of δ² as the residuals show it, of its scale, and of the terms of its variance."""
         x = self._design(seen)
         x[-2:] *= is_sampled
         fitted, of_fit = seen.guess + self._coefficients @ x, self._root @ x
@@ -65,14 +65,18 @@ class Regression:
         # The fit has taken up the noise that all share, and as much of the rest as it has itself.
         taken = np.minimum(self._shared**2 @ x[-2:] ** 2, _MOST_SHARED * noise) + np.einsum("ji,ji->i", of_fit, of_fit)
         squares = (seen.values - fitted) ** 2 + taken - seen.noise * is_sampled
-        variance = (self._spreads[seen.kinds] * seen.scale**2 + noise) ** 2 * (_ALIKE if is_sampled else 1.0)
-        return np.array([_sum(seen.kinds, each) for each in (squares, seen.scale**2, variance)])
+        terms = squares, seen.scale**2, seen.scale**4, seen.scale**2 * noise, noise**2
+        return np.array([_sum(seen.kinds, each) for each in terms])
 
     def set_spreads(self, of_samples: np.ndarray) -> None:
         """Estimate Var(δ) from what is `left_over`. Within a kind all count alike, since the worst have most noise."""
-        squares, scales, variances = np.stack([of_samples, self.left_over(self._exact, is_sampled=False)], axis=1)
-        worth = (self._spreads * scales) ** 2 / (variances + 1e-30)  # in exact values
-        seen, worth = (worth * squares / (scales + 1e-30)).sum(axis=0).clip(0), worth.sum(axis=0)
+        both = np.stack([of_samples, self.left_over(self._exact, is_sampled=False)], axis=1)
+        squares, scales, fourths, crossed, noises = both
+        shown = squares / (scales + 1e-30)
+        spreads = np.maximum(self._spreads, shown)  # a far larger error than expected must get its say
+        variances = (spreads**2 * fourths + 2 * spreads * crossed + noises) * [[_ALIKE], [1.0]]
+        worth = (spreads * scales) ** 2 / (variances + 1e-30)  # in exact values
+        seen, worth = (worth * shown).sum(axis=0).clip(0), worth.sum(axis=0)
         pooled = (seen.sum() + _WORTH_OF_USUAL * self._usual) / (worth.sum() + _WORTH_OF_USUAL)
         self._spreads = (seen + _WORTH_OF_POOLED * pooled) / (worth + _WORTH_OF_POOLED)
 
