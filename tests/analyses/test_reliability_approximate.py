@@ -1,5 +1,7 @@
 """The approximation: exact where its assumptions hold, and near the exact values elsewhere."""
 
+import tomllib
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -8,10 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bigeval
+from bigeval.analyses.reliability import calibration
 from bigeval.analyses.reliability.approximation import contemporaries, markers
 from bigeval.analyses.reliability.approximation.sweeps import NO_CUT, Sweeps, function_variances
 from bigeval.kernels.messages import Evidence
 from bigeval.relationship.pedigree import Pedigree
+from bigeval.simulate import Population, write_population
 from tests.reliability_twin import Errors, Simulated, column, paired, rms
 from tests.scenarios import ANIMAL, GROUP, MATERNAL, SEX, Term, make_scenario, random_scenario
 
@@ -141,6 +145,31 @@ def test_both_routes_agree_and_added_up_markers_have_no_bias(tmp_path, monkeypat
     exact = simulated.run(method="exact")["reliability"]
     assert max(rms(by_markers - exact), rms(dense - exact)) < 0.025
     assert 0 < rms(added_up - by_markers) < 0.02 and abs(np.mean(added_up - by_markers)) < 0.004
+
+
+@pytest.mark.parametrize("route", ["dense", "markers"])
+def test_inbred_lines_need_no_pedigree(route, tmp_path):
+    job = tomllib.loads(write_population(Population(400, plants=True, markers=600), tmp_path).read_text())
+    job = {key: job[key] for key in ("traits", "variances")} | {
+        "data": {role: str(tmp_path / name) for role, name in job["data"].items()}
+    }
+    exact = bigeval.run(job | {"reliability": {"method": "exact"}})
+    for section, most in ((APPROXIMATE, 0.03), ({"samples": 32}, 0.015)):
+        found = bigeval.run(job | {"reliability": section, "genomic": {"method": route}})
+        assert rms(np.subtract(*paired(column(found, "reliability"), column(exact, "reliability")))) < most
+        np.testing.assert_allclose(*paired(column(found, "pev"), column(exact, "pev")), rtol=0.25)
+
+
+@pytest.mark.parametrize("section", [APPROXIMATE, {"samples": 16}])
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_unit_of_a_trait_does_not_matter(section, unit, monkeypatch):
+    monkeypatch.setattr(calibration, "_MOST_SOLVES", 16)
+    scenario = make_scenario({"y": [GROUP, ANIMAL, MATERNAL, Term("iid", ("litter",))]}, missing=0)
+    usual = bigeval.run(scenario.job(reliability=section))
+    scenario.records = [row | {"y": row["y"] * unit} for row in scenario.records]
+    scenario.variances = {name: matrix * unit**2 for name, matrix in scenario.variances.items()}
+    scaled = bigeval.run(scenario.job(reliability=section))
+    np.testing.assert_allclose(*paired(column(scaled, "reliability"), column(usual, "reliability")), atol=1e-3)
 
 
 def test_listed_animals_and_terms_are_exact_beside_it():

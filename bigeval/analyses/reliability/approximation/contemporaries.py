@@ -120,7 +120,7 @@ def _fixed_classes(design: Design, statistics: Statistics, trait: int) -> list[_
 
 
 def _variances_by_slot(equations: Equations, statistics: Statistics, trait: int) -> dict[int, float]:
-    """Return what the random terms of each slot add to the variance of a usual record."""
+    """Return what the random terms of each slot add to a usual record, in residual variances."""
     design, variances = equations.design, dict[int, float]()
     for block in design.blocks:
         for effect, variance in zip(
@@ -135,7 +135,12 @@ def _variances_by_slot(equations: Equations, statistics: Statistics, trait: int)
                     values = np.concatenate(statistics.traits[trait].spreads[covariate.column].sample)
                     square = float(np.mean(covariate.evaluate(values) ** 2)) or 1.0
                 variances[term.slot] = variances.get(term.slot, 0.0) + variance * square
-    return variances
+    unit = _residual_variances(equations, trait).mean()
+    return {slot: float(variance / unit) for slot, variance in variances.items()}
+
+
+def _residual_variances(equations: Equations, trait: int) -> np.ndarray:
+    return np.array([equations.variances[name][trait, trait] for name in equations.design.pattern_matrices])
 
 
 def _held_records(
@@ -145,7 +150,8 @@ def _held_records(
     design, count = equations.design, statistics.traits[trait].records
     most = declare_held(design, count).shape[0]
     passes, seen = 1 if count <= most else math.ceil(1.25 * count / most), design.traits_seen()[:, trait]
-    residual = np.array([equations.variances[name][trait, trait] for name in design.pattern_matrices])
+    residual = _residual_variances(equations, trait)
+    residual /= residual.mean()
     for part in range(passes):
         held: list[tuple[np.ndarray, ...]] = []
         for chunk in equations.chunks():
