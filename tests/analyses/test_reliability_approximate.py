@@ -160,7 +160,7 @@ def test_inbred_lines_need_no_pedigree(route, tmp_path):
         np.testing.assert_allclose(*paired(column(found, "pev"), column(exact, "pev")), rtol=0.25)
 
 
-@pytest.mark.parametrize("section", [APPROXIMATE, {"samples": 16}])
+@pytest.mark.parametrize("section", [APPROXIMATE, {"samples": 16}, {"method": "monte-carlo", "samples": 16}])
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_the_unit_of_a_trait_does_not_matter(section, unit, monkeypatch):
     monkeypatch.setattr(calibration, "_MOST_SOLVES", 16)
@@ -169,7 +169,8 @@ def test_the_unit_of_a_trait_does_not_matter(section, unit, monkeypatch):
     scenario.records = [row | {"y": row["y"] * unit} for row in scenario.records]
     scenario.variances = {name: matrix * unit**2 for name, matrix in scenario.variances.items()}
     scaled = bigeval.run(scenario.job(reliability=section))
-    np.testing.assert_allclose(*paired(column(scaled, "reliability"), column(usual, "reliability")), atol=1e-3)
+    for name in ("reliability", "mc_se"):
+        np.testing.assert_allclose(*paired(column(scaled, name), column(usual, name)), atol=1e-3)
 
 
 def test_listed_animals_and_terms_are_exact_beside_it():

@@ -91,8 +91,9 @@ def _describe(quantities: Quantities, chosen: np.ndarray, equations: Equations, 
 
 
 def _scale(quantities: Quantities, equations: Equations) -> np.ndarray:
+    """Return what frees each error of its unit: the root of C's diagonal."""
     scale = np.zeros(quantities.size, np.float32)
-    scale[: equations.size] = equations.scale
+    np.divide(1, equations.scale, out=scale[: equations.size], where=equations.scale > 0)
     for column in quantities.genetic[equations.design.blocks[0].inherited :] if quantities.merits.size else ():
         scale[column.places] = base_variance(column, equations.variances) ** -0.5
     return scale
