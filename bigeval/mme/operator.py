@@ -70,6 +70,11 @@ class Operator:
         # One over the root of C's diagonal: residuals are measured as if that diagonal were 1.
         self.scale = declare_scale(design).zeros()
 
+    @property
+    def first_relationship(self) -> Relationship:
+        """That of the genetic effects, where the model has any."""
+        return next(iter(self.components.values())).relationship
+
     def _sum_records(self, own: list[OwnInformation]) -> tuple[scipy.sparse.csc_array, np.ndarray]:
         """Fill `own`. Return the fixed block that is to be factored, and the fixed part of C's diagonal."""
         pairs = fixed_pairs(self.design, self.absorbed, self._iterated)

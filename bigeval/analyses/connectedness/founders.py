@@ -20,7 +20,6 @@ from bigeval.mme.one_trait import UNIT
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import Pass
 from bigeval.relationship.pedigree import Pedigree
-from bigeval.relationship.protocol import Relationship
 
 _KINDS = ("animal", "sire", "maternal")
 _AT_ONCE = 8  # groups, in a product with K
@@ -33,14 +32,10 @@ def has_pedigree(problem: Problem) -> bool:
 
 def pedigree_of(equations: Equations) -> Pedigree:
     """Reduced equations keep only the parents in their prior."""
-    related = _relationship(equations)
+    related = equations.first_relationship
     pedigree = related if isinstance(related, Pedigree) else equations.priors[0].by_pedigree.pedigree
     assert pedigree
     return pedigree
-
-
-def _relationship(equations: Equations) -> Relationship:
-    return equations.components[equations.design.blocks[0].matrices[0]].relationship
 
 
 def _recorded(design: Design) -> Effect:
@@ -53,7 +48,7 @@ class Belonging:
     """Vectors have an element for each row of the genetic effects, or for each level of the group."""
 
     def __init__(self, equations: Equations) -> None:
-        design, self._records, self._relationship = equations.design, equations.records, _relationship(equations)
+        design, self._records, self._relationship = equations.design, equations.records, equations.first_relationship
         block, slot = design.blocks[0], _recorded(design).slot
         self._animals, self._groups = (
             np.array([[0, *each, 1]]) for each in ((slot, NONE, block.groups), (design.group_slot, NONE, 0))

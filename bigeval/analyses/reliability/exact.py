@@ -137,7 +137,7 @@ def _own_covariances(within: bool, equations: Equations, solve: Solve, items: np
 
 
 def _relationship_to_itself(equations: Equations, row: int, within: bool) -> float:
-    related, diagonal = next(iter(equations.components.values())).relationship, equations.shared(_diagonal)
+    related, diagonal = equations.first_relationship, equations.shared(_diagonal)
     own = related.multiply(unit_rows(np.array([row]), related.size).T)[row, 0] if diagonal is None else diagonal[row]
     if within and equations.design.blocks[0].groups:
         pedigree = groups.animal_pedigree(equations)
@@ -147,7 +147,7 @@ def _relationship_to_itself(equations: Equations, row: int, within: bool) -> flo
 
 def _diagonal(equations: Equations) -> np.ndarray | None:
     """That of H or of a given inverse would cost more than a product for each animal."""
-    related = next(iter(equations.components.values())).relationship
+    related = equations.first_relationship
     return related.diagonal() if isinstance(related, Pedigree) else None
 
 

@@ -22,7 +22,7 @@ from bigeval.relationship.single_step import pedigree_of
 
 
 def animal_pedigree(equations: Equations) -> Pedigree:
-    pedigree = pedigree_of(next(iter(equations.components.values())).relationship)
+    pedigree = pedigree_of(equations.first_relationship)
     assert pedigree
     return pedigree
 

@@ -124,7 +124,7 @@ def _of_block(study: Study, block: Block, columns: list[Column], with_others: bo
     pev = found.errors[:, genetic]
     for at, own in zip(genetic, pev.T, strict=True):
         found.errors[:, at] = loops.errors(own)
-    if isinstance(related := next(iter(equations.components.values())).relationship, SingleStep):
+    if isinstance(related := equations.first_relationship, SingleStep):
         found.others[:0], genotypes = [found.errors.copy()] * with_others, Genotypes(study, related, sweeps, loops)
         found.relationships, found.genotyped = genotypes.variances, related.genotyped
         for at, errors in zip(genetic, genotypes.lessen(pev, evidence, direct(), functions[genetic]), strict=True):
