@@ -20,7 +20,7 @@ CHROMOSOMES = 20
 _CAUSAL = 64  # loci a chromosome
 _ANCESTRAL = 40  # haplotypes of each origin
 _DIVERGENCE = 0.15  # Wright's Fst between origins
-_CALLS_AT_ONCE = 32 << 20
+_STRAND_BYTES, _FEWEST_WORDS = 64 << 20, 8  # crossovers are drawn again for each stretch
 _MATING = np.dtype([("key", "i8"), ("sire", "i4"), ("dam", "i4"), ("origin", "i2"), ("inbred", "?")], align=True)
 
 
@@ -31,6 +31,19 @@ def matings(key: np.ndarray, **fields: np.ndarray | int) -> np.ndarray:
     for name, values in ({"key": key, "sire": -1, "dam": -1} | fields).items():
         table[name] = values
     return table
+
+
+def _with_ancestors(individuals: np.ndarray, count: int) -> np.ndarray:
+    """Keep the last individuals and their ancestors."""
+    kept, latest = np.zeros(len(individuals), bool), np.arange(len(individuals) - count, len(individuals))
+    while len(latest):
+        kept[latest] = True
+        parents = np.unique([individuals[role][latest] for role in ("sire", "dam")])
+        latest = parents[(parents >= 0) & ~kept[parents]]
+    places, individuals = np.append(np.cumsum(kept) - 1, -1), individuals[kept]
+    for role in ("sire", "dam"):
+        individuals[role] = places[individuals[role]]
+    return individuals
 
 
 class Genome:
@@ -67,7 +80,8 @@ class Genome:
     def write_markers(self, folder: Path, individuals: np.ndarray, ids: Sequence[str], markers: int) -> None:
         """Write the last of the `individuals`, who have these IDs. Markers are evenly spaced."""
         chromosome, place = np.divmod((np.arange(markers) + 0.5) * CHROMOSOMES / markers, 1)
-        step = 64 * max(1, _CALLS_AT_ONCE // 64 // max(len(ids), len(individuals) // 8))
+        individuals = _with_ancestors(individuals, len(ids))
+        step = 64 * max(_FEWEST_WORDS, _STRAND_BYTES // (16 * len(individuals)))
 
         def blocks() -> Iterator[np.ndarray]:
             for number, key in enumerate(self._keys):
@@ -78,10 +92,12 @@ class Genome:
                     stretch = np.ascontiguousarray(ancestral[:, :, start // 64 : (start + step) // 64])
                     strands = np.zeros((len(individuals), 2, stretch.shape[2]), np.uint64)
                     kernels.drop(strands, stretch, individuals, key, positions, strands)
-                    # Turning the bytes over before unpacking them moves an eighth as much.
-                    turned = np.ascontiguousarray(strands[-len(ids) :].view(np.uint8).transpose(1, 2, 0))
-                    copies = np.stack([(turned[0] >> bit & 1) + (turned[1] >> bit & 1) for bit in range(8)], axis=1)
-                    yield pack(copies.reshape(-1, len(ids))[: len(positions)])
+                    for first in range(0, len(positions), 64):
+                        # Turning the bytes over before unpacking them moves an eighth as much.
+                        words = strands[-len(ids) :, :, first // 64, None].copy()
+                        turned = np.ascontiguousarray(words.view(np.uint8).transpose(1, 2, 0))
+                        copies = [(turned[0] >> bit & 1) + (turned[1] >> bit & 1) for bit in range(8)]
+                        yield pack(np.stack(copies, axis=1).reshape(-1, len(ids))[: len(positions) - first])
 
         write_plink(folder / BED, ids, chromosome.astype(int) + 1, blocks())
 
