@@ -13,7 +13,7 @@ import numpy as np
 from common import best_of
 from threadpoolctl import threadpool_limits
 
-from bigeval.data.genotypes.dosages import open_markers
+from bigeval.data.genotypes.markers import Markers
 from bigeval.runtime.threads import Threads
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
@@ -37,7 +37,7 @@ def main():
                 f"{name}{' of dosages' * (values is dosages)}: {values.size / seconds / 1e6:.1f} million calls a second"
             )
             if values is dosages:
-                compare_products(open_markers(part, "vanraden", Threads(), 1 << 40), dense_z(values))
+                compare_products(Markers(part, "vanraden", Threads(), 1 << 40), dense_z(values))
 
 
 def compare_products(markers, z):

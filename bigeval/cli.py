@@ -109,6 +109,7 @@ def simulate(out: Path, **described: Any) -> None:
 @click.option(
     "--out", type=PATH, metavar="FILE", default="predictions.parquet", show_default=True, help="Parquet, or .csv."
 )
+@click.option("--pedigree", type=PATH, metavar="FILE", help="Rows for animals that the evaluation's pedigree lacks.")
 @click.option(
     "--coding", type=click.Choice(["0/1/2", "-1/0/1", "0/1"]), help="Of a marker table. [default: as its numbers show]"
 )
@@ -116,14 +117,16 @@ def simulate(out: Path, **described: Any) -> None:
 @click.option("--dosage-tolerance", type=click.FloatRange(0, 0.5), help="Round dosages within it. [default: none]")
 @click.option("--id-column", metavar="NAME", help="The column of the animals' IDs. [default: detected]")
 @click.option("--vcf-field", type=click.Choice(["GT", "DS"]), help="Calls or dosages. [default: GT if there is one]")
-def predict(results: Path, genotypes: Path, out: Path, missing: tuple[str, ...], **keys: Any) -> None:
-    """Predict newly genotyped animals from the marker effects in a results folder."""
+def predict(
+    results: Path, genotypes: Path, out: Path, pedigree: Path | None, missing: tuple[str, ...], **keys: Any
+) -> None:
+    """Predict newly genotyped animals from a results folder, as its next run would."""
     with command():
         from bigeval.job.sections import Genomic
         from bigeval.pipeline.predict import write_predictions
 
         given = {key: value for key, value in (keys | {"missing": list(missing) or None}).items() if value is not None}
-        write_predictions(results, genotypes, Genomic.model_validate(given), out)
+        write_predictions(results, genotypes, Genomic.model_validate(given), out, pedigree)
 
 
 @main.command()

@@ -1,7 +1,7 @@
 """The keys of summary.json, as types. The manual says what each means. A key may be absent where it does not apply."""
 
 import math
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 Matrices = dict[str, list[list[float]]]  # by name
 Errors = dict[str, list[list[float | None]]]
@@ -284,6 +284,30 @@ class RemlSummary(TypedDict, total=False):
     penalty: PenaltySummary
 
 
+class AssociationRow(EffectRow):
+    tested: int
+    limit: float
+    significant: int
+    inflation: float | None
+
+
+class AssociationSummary(TypedDict):
+    method: str
+    effects: list[AssociationRow]
+
+
+class PredictedEffect(EffectRow):
+    base: float
+    variance: float
+    within: float
+    reliability: float
+
+
+class PredictionSummary(TypedDict):
+    effects: list[PredictedEffect]
+    pedigree: dict[str, Any] | None
+
+
 class FindingsSummary(TypedDict, total=False):
     findings: list[dict[str, str]]
     warnings: list[str]
@@ -306,6 +330,8 @@ class Summary(FindingsSummary, total=False):
     variance_se: Errors | None
     variance_labels: dict[str, list[str]]
     relationship_scales: dict[str, float]
+    gamma: list[list[float]]
+    gamma_labels: list[str]
     minus_2_log_l: float | None
     psi: float | None
     seconds: dict[str, float]
@@ -317,6 +343,8 @@ class Summary(FindingsSummary, total=False):
     base: BaseSummary
     reliability: ReliabilitySummary
     merits: list[MeritSummary]
+    association: AssociationSummary
+    prediction: PredictionSummary
     connectedness: ConnectednessSummary
     trends: TrendsSummary
     index: IndexSummary

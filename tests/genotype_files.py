@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bigeval.data.genotypes.dosages import open_markers
-from bigeval.data.genotypes.importer import GenotypeInput, genotypes_key, import_genotypes
-from bigeval.data.store.part import PartWriter
+from bigeval.data.genotypes.files import GenotypeInput
+from bigeval.data.genotypes.importer import genotypes_key, import_genotypes
+from bigeval.data.genotypes.markers import Markers
+from bigeval.data.store.store import Store
 from bigeval.data.tables import ReadOptions
 from bigeval.job.schema import PedigreeSection
 from bigeval.job.sections import Genomic
@@ -41,15 +42,15 @@ def write_bed(prefix, copies, ids=None, names=None, alleles=None):
 
 
 def imported(source, folder, pedigree=None, options=None, memory=10**9, **keys):
-    given = GenotypeInput(source, ReadOptions("genotypes", **(options or {})), Genomic(**keys))
-    key = genotypes_key(given, pedigree, None, 0)
-    writer = PartWriter(str(Path(folder) / f"part-{key[:12]}"), key)
-    return import_genotypes(given, pedigree, PedigreeSection(), writer, Limit(memory), Path(folder))
+    with Store(str(Path(folder) / "imports")).opened() as store:
+        given = GenotypeInput(source, ReadOptions("genotypes", **(options or {})), Genomic(**keys), store)
+        with store.writing("genotypes", genotypes_key(given, pedigree, None, 0)) as writer:
+            return import_genotypes(given, pedigree, PedigreeSection(), writer, Limit(memory), 1)
 
 
 def markers_of(copies, folder, scale="vanraden", threads=1, memory=10**9):
     part = imported(write_bed(Path(folder) / "chip", copies), folder, **KEEP_ALL)
-    return open_markers(part, scale, Threads(threads), memory)
+    return Markers(part, scale, Threads(threads), memory)
 
 
 def dense_z(copies, scale="vanraden"):

@@ -97,6 +97,8 @@ class Scenario:
     genotypes: dict = field(default_factory=dict)  # animal -> copies of each marker; NaN is a missing call
     genomic: dict = field(default_factory=dict)  # the job's [genomic]
     genotype_file: str | None = None
+    gamma: np.ndarray | None = None  # of the metafounders, which are the years of birth
+    marker_weights: np.ndarray | None = None
 
     def matrix_rows(self):
         """Return {matrix: [(term, degree, trait)]} in the documented order."""
@@ -129,6 +131,19 @@ class Scenario:
         if self.genotypes:
             data["genotypes"], job["genomic"] = self.genotype_file, KEEP_ALL | self.genomic
         return job | sections
+
+    def with_metafounders(self, folder, seed=0):
+        years = sorted({row[3] for row in self.pedigree if None in row[1:3]})
+        frequencies = np.random.default_rng(seed).uniform(0.05, 0.95, (8, len(years)))
+        self.gamma = (2 * frequencies - 1).T @ (2 * frequencies - 1) / 8 + 0.3
+        lines = [
+            ",".join(["", *years]),
+            *(",".join([year, *map(str, row)]) for year, row in zip(years, self.gamma, strict=True)),
+        ]
+        (folder / "gamma.csv").write_text("\n".join(lines) + "\n")
+        kept = {key: value for key, value in self.options.items() if key == "selfing"}
+        self.options = kept | {"group_by": ["born"], "group_type": "metafounder", "gamma": str(folder / "gamma.csv")}
+        return self
 
     def with_genotypes(self, folder, animals=25, markers=40, seed=0, **genomic):
         """Drop genes down the pedigree, and genotype some animals. The last is a clone of the first."""

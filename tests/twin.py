@@ -28,14 +28,45 @@ def tabular_relationships(pedigree, dam_share=0.5, inbreeding=True):
     return flow * mendelian @ flow.T, true.diagonal() - 1
 
 
+def metafounder_relationships(pedigree, labels, gamma):
+    """Return A(Γ) by the tabular method, with the metafounders last. An unknown parent is that of the animal's year."""
+    index = {label: at for at, label in enumerate([*labels, *(row[0] for row in pedigree)])}
+    matrix = np.pad(gamma, (0, len(pedigree)))
+    for animal, *parents, born in pedigree:
+        at, (sire, dam) = index[animal], (index[parent or born] for parent in parents)
+        matrix[at, :at] = matrix[:at, at] = (matrix[sire, :at] + matrix[dam, :at]) / 2
+        matrix[at, at] = 1 + matrix[sire, dam] / 2
+    return np.roll(matrix, (-len(labels),) * 2, (0, 1))
+
+
+def genomic_z(scenario):
+    copies = np.array(list(scenario.genotypes.values()))
+    Z = dense_z(copies, scenario.genomic.get("scale", "vanraden"))
+    if scenario.gamma is not None:
+        Z = (np.where(np.isnan(copies), np.nanmean(copies, axis=0), copies) - 1) / np.sqrt(copies.shape[1] / 2)
+    return (
+        Z if scenario.marker_weights is None else Z * np.sqrt(scenario.marker_weights / scenario.marker_weights.mean())
+    )
+
+
 def single_step_relationships(scenario, fitted, true):
     """Return H from its inverse, as Aguilar et al. give it, or from its blocks where G has none."""
-    settings = {"scale": "vanraden", "blend": 0.05, "tune": True, "tau": 1.0, "omega": 1.0} | scenario.genomic
+    settings = {
+        "scale": "vanraden",
+        "blend": 0.05,
+        "tune": scenario.gamma is None,
+        "tau": 1.0,
+        "omega": 1.0,
+    } | scenario.genomic
     animals = [row[0] for row in scenario.pedigree]
     rows = [animals.index(animal) for animal in scenario.genotypes]
-    block, Z = np.ix_(rows, rows), dense_z(np.array(list(scenario.genotypes.values())), settings["scale"])
+    block, Z = np.ix_(rows, rows), genomic_z(scenario)
     A22, apart = true[block], ~np.eye(len(rows), dtype=bool)
-    G = settings.get("weight", 1 - settings["blend"]) * Z @ Z.T + settings["blend"] * A22
+
+    def blended(G):
+        return settings.get("weight", 1 - settings["blend"]) * G + settings["blend"] * A22
+
+    G = Z @ Z.T if settings.get("tune_first") else blended(Z @ Z.T)
     if settings["tune"] in ("mean", "fst"):
         gap = A22.mean() - G.mean()
         G = G * (1 - gap / 2 if settings["tune"] == "fst" else 1) + gap
@@ -44,6 +75,7 @@ def single_step_relationships(scenario, fitted, true):
         means = [[1, G.diagonal().mean()], [1, G[apart].mean()]]
         shift, slope = np.linalg.solve(means, [target.diagonal().mean(), target[apart].mean()])
         G = shift + slope * G
+    G = blended(G) if settings.get("tune_first") else G
     if settings["blend"] == 0:
         regression = np.linalg.solve(A22, true[rows]).T
         return true + regression @ (G - A22) @ regression.T
@@ -71,7 +103,10 @@ class Twin:
         self.A, self.inbreeding = tabular_relationships(
             scenario.pedigree, self._dam_share, options.get("inbreeding", True)
         )
-        if scenario.genotypes:
+        if scenario.gamma is not None:
+            self.A = metafounder_relationships(scenario.pedigree, self._groups()[0], scenario.gamma)
+            self.A = single_step_relationships(scenario, self.A, self.A) if scenario.genotypes else self.A
+        elif scenario.genotypes:
             true, _ = tabular_relationships(scenario.pedigree, self._dam_share)
             self.A = single_step_relationships(scenario, self.A, true)
         self.observations = [
@@ -180,7 +215,7 @@ class Twin:
 
     def _random_columns(self):
         labels, sizes, Q = self._groups()
-        random_groups = self.scenario.options.get("group_type") == "random"
+        random_groups = self.scenario.options.get("group_type", "fixed") != "fixed"
         self.random_keys, self.structures, columns, group_columns = [], {}, [], []
         for name, rows in self.scenario.matrix_rows().items():
             if rows[0][0].kind == "iid":
@@ -189,7 +224,7 @@ class Twin:
             else:
                 levels = self.animals
                 self.structures[name] = self.A
-                if random_groups:
+                if random_groups and self.scenario.gamma is None:
                     shares = np.vstack([Q, np.eye(len(labels))])
                     self.structures[name] = np.pad(self.A, (0, len(labels)))
                     self.structures[name] += self.scenario.options["group_variance"] * shares @ shares.T

@@ -68,9 +68,8 @@ class Study:
     @functools.cached_property
     def scales(self) -> Scales:
         """A large given inverse is factored for this."""
-        if self.problem.has_only_pedigree:
-            return dict.fromkeys(self.design.model.matrices, 1.0)
-        return relationship_scales(self.problem, self.statistics, self.relationships())
+        relationships = [None] * len(self.design.blocks) if self.problem.has_only_pedigree else self.relationships()
+        return relationship_scales(self.problem, self.statistics, relationships)
 
     def key(self, analysis: str | None, *more: Any) -> str:
         """Return the key of work that is saved for an analysis, or for the solve. `more` tells its pieces apart."""
@@ -88,13 +87,15 @@ class Study:
         problem, dataset = self.problem, dataset or self.problem.dataset
         model = replace(problem.design.model, references={}, reference_group=None)
         statistics = describe_records(dataset, model, "A subset of the records", str, Findings(), only)
-        built = build_problem(dataset, model, statistics, self.job.settings, problem.genomic)
+        built = build_problem(dataset, model, statistics, self.job.settings, problem.genomic, problem.marker_weights)
         return replace(built, variances=problem.variances), statistics
 
     def by_markers(self) -> Problem:
         """Return the problem on the marker route."""
         problem, genomic = self.problem, self.problem.genomic.model_copy(update={"method": "markers"})
-        built = build_problem(problem.dataset, problem.design.model, self.statistics, self.job.settings, genomic)
+        built = build_problem(
+            problem.dataset, problem.design.model, self.statistics, self.job.settings, genomic, problem.marker_weights
+        )
         return replace(built, variances=problem.variances)
 
     def path(self, given: str) -> Path:

@@ -27,7 +27,7 @@ def require_labels(limit: Limit, labels: int, text_bytes: int, *, with_parents: 
 
 def declare_genotypes(animals: int, markers: int) -> list[Array]:
     """The panel for comparing animals, and the labels."""
-    panel = Array("quality control of genotypes", (animals, min(markers, PANEL_MARKERS) // 4 + 250), np.uint8)
+    panel = Array("quality control of genotypes", (animals, min(markers, PANEL_MARKERS) // 2 + 300), np.uint8)
     return [declare_batches(animals * markers // 32), panel, allowance("IDs and levels", 200 * markers)]
 
 

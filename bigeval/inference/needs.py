@@ -76,5 +76,7 @@ def declare_shards(problem: Problem, workers: int, threads: int) -> tuple[list[A
     records = [declare_vectors(1 + threads, touched), declare_messages(touched), chunks, declare_inverses(design) * 2]
     if not (genotypes and problem.genotype_bytes):
         return records, []
-    columns = Array("messages", (MESSAGE_COLUMNS, genotypes.facts["animals"])) * (3 + threads)
+    columns = Array("messages", (MESSAGE_COLUMNS, genotypes.facts["animals"] + genotypes.facts["markers"])) * (
+        3 + threads
+    )
     return records, [columns, declare_products(genotypes, threads)]

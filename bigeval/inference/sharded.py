@@ -131,26 +131,26 @@ class ShardedMarkers:
 
     def __init__(self, cluster: Cluster, recipe: Recipe, markers: Markers) -> None:
         self._cluster, self._recipe = cluster, recipe
-        self.marker_count = markers.marker_count
+        self.marker_count, self.unpacked = markers.marker_count, markers.unpacked
         self._homes = list(cluster.workers())
-        self._shards = [range(part.start, part.stop) for part in split(0, markers.chunk_count, len(self._homes))]
-        self._spans = [markers.span(shard) for shard in self._shards]
+        self._shards = [
+            range(part.start, part.stop) for part in split(0, markers.centred.chunk_count, len(self._homes))
+        ]
 
     def times(self, effects: np.ndarray, *, single: bool = False) -> np.ndarray:
-        products = (self._run(False, [some[span] for span in self._spans], single) for some in _batches(effects))
-        return np.hstack([np.sum(shares, axis=0) for shares in products])
+        return np.hstack([self._run(False, some, single) for some in _batches(effects)])
 
     def transposed_times(self, values: np.ndarray, *, single: bool = False) -> np.ndarray:
-        return np.hstack([np.vstack(self._run(True, [some] * len(self._shards), single)) for some in _batches(values)])
+        return np.hstack([self._run(True, some, single) for some in _batches(values)])
 
-    def _run(self, transposed: bool, operands: list[np.ndarray], single: bool) -> list[np.ndarray]:
+    def _run(self, transposed: bool, columns: np.ndarray, single: bool) -> np.ndarray:
         tasks = [
             self._cluster.submit(_marker_product, (self._recipe, shard, transposed, columns, single), home)
-            for shard, columns, home in zip(self._shards, operands, self._homes, strict=False)
+            for shard, home in zip(self._shards, self._homes, strict=False)
         ]
         products, homes = zip(*(task.result() for task in tasks), strict=True)
         self._homes = list(homes)
-        return list(products)
+        return np.sum(products, axis=0)
 
 
 def _batches(columns: np.ndarray) -> Iterator[np.ndarray]:

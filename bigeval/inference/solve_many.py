@@ -101,6 +101,23 @@ class Reduction(abc.ABC):
             self.restore(saved)
 
 
+class Sum(Reduction):
+    """Keeps the sum of the results of all tasks."""
+
+    def __init__(self, goal: int, size: int, step: int = 0) -> None:
+        self.goal, self.total, self.step = goal, np.zeros(size), step
+
+    def add(self, result: np.ndarray, items: range) -> None:
+        self.total += result
+
+    def state(self) -> State:
+        return super().state()._replace(arrays={"total": self.total})
+
+    def restore(self, saved: State) -> None:
+        super().restore(saved)
+        self.total = saved.arrays["total"]
+
+
 class Rows(Reduction):
     """Keeps an array that has a row for each item."""
 

@@ -130,7 +130,7 @@ def build_model(job: Job) -> Model:
     matrices = _build_matrices(job, traits)
     check_relationship_settings(job, terms)
     reference_group = settings.reference.get(GROUPS_KEY) if settings.pedigree.has_groups else None
-    if reference_group is not None and settings.pedigree.group_type != "fixed":
+    if reference_group is not None and settings.pedigree.group_type == "random":
         raise fault(("reference", GROUPS_KEY), "random groups have no reference. Remove this line.")
     references = {
         _reference_columns(job, key, terms): level

@@ -2,6 +2,7 @@
 
 from bigeval.errors import did_you_mean
 from bigeval.job.job import Job
+from bigeval.job.schema import ESTIMATE
 from bigeval.job.terms import Term, written
 
 
@@ -9,6 +10,8 @@ def check_relationship_settings(job: Job, terms: list[Term]) -> None:
     _check_matrices(job, terms)
     _check_genomic(job, terms)
     _check_pedigree(job, terms)
+    if job.settings.pedigree.group_type == "metafounder":
+        _check_metafounders(job)
 
 
 def _check_matrices(job: Job, terms: list[Term]) -> None:
@@ -40,6 +43,8 @@ def _check_genomic(job: Job, terms: list[Term]) -> None:
         raise fault(("data", "genotypes"), "no model has a genetic term to use them. Add animal(id), or remove this.")
     elif settings.data.pedigree is None and tunes_to_pedigree:
         raise fault(("genomic", "tune"), "tuning needs a pedigree. Add [data] pedigree, or remove this.")
+    is_tuned = settings.genomic.tune == "identity" or (settings.genomic.tune and settings.data.pedigree is not None)
+    job.refuse_idle("genomic", ("tune_first", is_tuned or not settings.genomic.tune_first, "where G is not tuned"))
 
 
 def _check_pedigree(job: Job, terms: list[Term]) -> None:
@@ -63,4 +68,27 @@ def _check_pedigree(job: Job, terms: list[Term]) -> None:
         ("group_type groups_in_records", pedigree.has_groups, "without groups, group_prefix or group_by"),
         ("group_by_parent", pedigree.group_by, "without group_by"),
         ("group_variance", pedigree.group_type == "random", 'without group_type = "random"'),
+        ("gamma unrelated_base", pedigree.group_type == "metafounder", 'without group_type = "metafounder"'),
     )
+
+
+def _check_metafounders(job: Job) -> None:
+    pedigree, genomic, fault = job.settings.pedigree, job.settings.genomic, job.origin.fault
+    if not pedigree.gamma:
+        raise fault(
+            ("pedigree", "gamma"), 'metafounders need their relationships. Give a matrix, a file, or "estimate".'
+        )
+    if pedigree.gamma == ESTIMATE and job.settings.data.genotypes is None:
+        raise fault(("pedigree", "gamma"), "it can only be estimated from genotypes. Add them, or give a matrix.")
+    given = genomic.model_fields_set
+    for section, key, is_set, why in (
+        ("pedigree", "kind", pedigree.kind != "sire-dam", "need both parents"),
+        ("pedigree", "inbreeding", not pedigree.inbreeding, "make all animals inbred"),
+        ("pedigree", "mendelian_variance", pedigree.mendelian_variance, "decide the Mendelian variances"),
+        ("genomic", "tune", "tune" in given and genomic.tune, "take the place of tuning"),
+        ("genomic", "tune_first", genomic.tune_first, "take the place of tuning"),
+        ("genomic", "scale", "scale" in given and genomic.scale != "vanraden", "need G at allele frequencies of 0.5"),
+        ("genomic", "ploidy", genomic.ploidy != 2, "are defined for diploids"),
+    ):
+        if is_set:
+            raise fault((section, key), f"metafounders {why}. Remove this, or use another group_type.")

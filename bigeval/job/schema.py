@@ -1,11 +1,16 @@
 """Every key of the job file, with its type and default. docs/job-file.md explains them."""
 
+import contextlib
+import os
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+from pydantic_core import PydanticCustomError
 
 from bigeval.job.sections import (
     Analysis,
+    Association,
     Base,
     Connectedness,
     Genomic,
@@ -20,6 +25,8 @@ from bigeval.job.sections import (
     Trends,
     Validation,
 )
+
+ESTIMATE = "estimate"
 
 
 class Data(Section):
@@ -58,6 +65,16 @@ class TraitSection(Section):
         return {"model": value} if isinstance(value, str) else value
 
 
+def _matrix_or_text(value: Any) -> list[list[float]] | str | None:
+    if value is None or isinstance(value, str | os.PathLike):
+        return None if value is None else os.fspath(value)
+    with contextlib.suppress(TypeError, ValueError):
+        matrix = np.atleast_2d(np.array(value))
+        if matrix.dtype.kind in "fi" and matrix.shape == (len(matrix),) * 2:
+            return matrix.astype(float).tolist()
+    raise PydanticCustomError("choice", 'Input should be a square matrix, the name of a file, or "estimate"')
+
+
 class PedigreeSection(Section):
     animal: str | None = None
     sire: str | None = None
@@ -71,8 +88,10 @@ class PedigreeSection(Section):
     group_prefix: Annotated[str, Field(min_length=1)] | None = None
     group_by: Texts = []
     group_by_parent: bool = False
-    group_type: Literal["fixed", "random"] = "fixed"
+    group_type: Literal["fixed", "random", "metafounder"] = "fixed"
     group_variance: Positive = 1.0
+    gamma: Annotated[Any, BeforeValidator(_matrix_or_text)] = None
+    unrelated_base: bool = False
     groups_in_records: bool = True
 
     @property
@@ -133,6 +152,7 @@ class Settings(Section):
     reml: Reml | None = None
     base: Base | None = None
     reliability: Reliability | None = None
+    association: Association | None = None
     connectedness: Connectedness | None = None
     trends: Trends | None = None
     index: Index | None = None

@@ -161,6 +161,8 @@ class Genomic(Section):
     blend: Annotated[float, Field(ge=0, lt=1)] = 0.05
     weight: Positive | None = None  # of Z Z'; left out, 1 - blend
     tune: bool | Literal["identity", "mean", "fst"] = True
+    tune_first: bool = False
+    marker_weights: Any = None
     tau: Positive = 1.0
     omega: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 1.0
     method: Literal["auto", "dense", "markers"] = "auto"
@@ -221,6 +223,15 @@ class Reliability(Analysis):
     target_se: Annotated[float, Field(ge=0.0005, lt=1)] | None = None
     animals: Texts = []
     covariance: Texts = []
+
+
+class Association(Analysis):
+    method: Literal["auto", "exact", "monte-carlo"] = "auto"
+    samples: Annotated[int, Field(ge=10)] = 100
+    seed: Annotated[int, Field(ge=0)] = 1
+    exact_markers: Annotated[int, Field(ge=0)] = 20
+    window: Annotated[int, Field(ge=1)] = 20
+    map: Any = None
 
 
 LARGEST_PSI = 1e9

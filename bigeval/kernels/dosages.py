@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from bigeval.kernels.jit import kernel
+from bigeval.kernels.jit import inline, kernel
+
+
+@inline
+def _centred(dosage: float, mean: float) -> float:
+    return 0.0 if np.isnan(dosage) else dosage - mean
 
 
 @kernel
@@ -13,7 +18,7 @@ def add_product(dosages: np.ndarray, mean: np.ndarray, effects: np.ndarray, out:
         for column in range(len(out)):
             effect, sums = effects[j, column], out[column]
             for i in range(len(row)):
-                sums[i] += (row[i] - centre) * effect
+                sums[i] += _centred(row[i], centre) * effect
 
 
 @kernel
@@ -24,5 +29,5 @@ def transposed_product(dosages: np.ndarray, mean: np.ndarray, columns: np.ndarra
         for column in range(len(columns)):
             total, values = 0.0, columns[column]
             for i in range(len(row)):
-                total += (row[i] - centre) * values[i]
+                total += _centred(row[i], centre) * values[i]
             out[j, column] = total

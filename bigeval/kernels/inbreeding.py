@@ -12,8 +12,8 @@ from numba.extending import intrinsic
 
 from bigeval.kernels.jit import inline, kernel
 
-# sire, dam, each animal's number in the core, and the dam's share.
-Pedigree = tuple[np.ndarray, np.ndarray, np.ndarray, float]
+# sire, dam, each animal's number in the core, the dam's share, and how many of the first rows are metafounders.
+Pedigree = tuple[np.ndarray, np.ndarray, np.ndarray, float, int]
 # animals, parents, starts and progeny: see `link_core`.
 Links = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # One thread's marks, their summary, each node's row, each row's node, the batch's sires, and the table.
@@ -220,7 +220,7 @@ def _fill_columns(
 
     The rows before `ancestors` are the sires and their ancestors, where alone T' e is not zero.
     """
-    sire, dam, _, dam_share = pedigree
+    sire, dam, _, dam_share, metafounders = pedigree
     animals, parents, _, _ = links
     _, _, rows, nodes, _, table = workspace
     lanes = len(sires)
@@ -241,7 +241,7 @@ def _fill_columns(
     for row in range(ancestors - 1, 0, -1):
         own, of_sire, of_dam = _offsets(row, nodes, parents, rows, width)
         animal = animals[nodes[row]]
-        variance = _variance(sire[animal], dam[animal], inbreeding, dam_share)
+        variance = _variance(sire[animal], dam[animal], inbreeding, dam_share) * (animal >= metafounders)
         for column in range(width):
             inherited = 0.5 * table[of_sire + column] + dam_share * table[of_dam + column]
             table[own + column] = variance * table[own + column] + inherited
@@ -262,11 +262,11 @@ def relate_batches(
     step: int,
     inbreeding: np.ndarray,
 ) -> None:
-    """Fill the inbreeding of the progeny of the sires in batches first:stop:step.
+    """Add to the inbreeding of the progeny of the sires in batches first:stop:step.
 
     All sires of smaller depth must be done. `rows` is -1 but for rows[0], and nothing is marked.
     """
-    sire, dam, core, dam_share = pedigree
+    sire, dam, core, dam_share, _ = pedigree
     _, parents, starts, progeny = links
     marks, summary, rows, nodes, sires, table = workspace
     for batch in range(first, stop, step):
@@ -312,7 +312,8 @@ def relate_batches(
                             met, share, line = _step_up(line, sire, dam, core)
                             relationship += weight * share * table[rows[met] * len(turn) + lane]
                             weight *= dam_share
-                    inbreeding[child] = dam_share * relationship
+                    if dam[child] != sire[child]:
+                        inbreeding[child] += dam_share * relationship
 
         for row in range(1, used):
             rows[nodes[row]] = -1

@@ -67,7 +67,7 @@ def copied(values: np.ndarray) -> np.ndarray:
     return copy
 
 
-class _Lanes(types.Type):
+class LanesType(types.Type):
     def __init__(self, bits: int, count: int) -> None:
         self.bits, self.count = bits, count
         super().__init__(f"lanes_{count}_float{bits}")
@@ -79,18 +79,18 @@ class _Lanes(types.Type):
         return _common(self, other)
 
 
-def _common(*operands: Any) -> _Lanes | None:
+def _common(*operands: Any) -> LanesType | None:
     """A number takes the precision of the lanes that it meets."""
-    lanes = [each for each in operands if isinstance(each, _Lanes)]
-    is_known = all(isinstance(each, _Lanes | types.Float | types.Integer) for each in operands)
+    lanes = [each for each in operands if isinstance(each, LanesType)]
+    is_known = all(isinstance(each, LanesType | types.Float | types.Integer) for each in operands)
     return max(lanes, key=lambda each: each.bits) if lanes and is_known else None
 
 
-@register_model(_Lanes)
+@register_model(LanesType)
 class _Model(datamodel.models.PrimitiveModel):
     """In an array the vector is wrapped in a packed structure, so that no alignment is assumed."""
 
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: LanesType) -> None:
         super().__init__(
             manager, kind, ir.VectorType(ir.FloatType() if kind.bits == 32 else ir.DoubleType(), kind.count)
         )
@@ -113,25 +113,25 @@ def _typeof(array: np.ndarray, context: Any) -> Any:
     kind = _typeof_array(array, context)
     if array.dtype.names != (_FIELD,):
         return kind
-    lanes = _Lanes(8 * array.dtype[_FIELD].base.itemsize, *lane_shape(array.dtype))
+    lanes = LanesType(8 * array.dtype[_FIELD].base.itemsize, *lane_shape(array.dtype))
     return types.Array(lanes, kind.ndim, kind.layout, readonly=not kind.mutable)
 
 
-@lower_cast(types.Float, _Lanes)
-@lower_cast(types.Integer, _Lanes)
-def _repeat(context: Any, builder: Any, given: Any, wanted: _Lanes, value: Any) -> Any:
+@lower_cast(types.Float, LanesType)
+@lower_cast(types.Integer, LanesType)
+def _repeat(context: Any, builder: Any, given: Any, wanted: LanesType, value: Any) -> Any:
     value = context.cast(builder, value, given, types.float32 if wanted.bits == 32 else types.float64)
     first = builder.insert_element(context.get_value_type(wanted)(ir.Undefined), value, cgutils.int32_t(0))
     return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, wanted.count)([0] * wanted.count))
 
 
-@lower_cast(_Lanes, _Lanes)
-def _convert(context: Any, builder: Any, given: _Lanes, wanted: _Lanes, value: Any) -> Any:
+@lower_cast(LanesType, LanesType)
+def _convert(context: Any, builder: Any, given: LanesType, wanted: LanesType, value: Any) -> Any:
     return (builder.fpext if wanted.bits > given.bits else builder.fptrunc)(value, context.get_value_type(wanted))
 
 
-@box(_Lanes)
-def _to_array(kind: _Lanes, value: Any, c: Any) -> Any:
+@box(LanesType)
+def _to_array(kind: LanesType, value: Any, c: Any) -> Any:
     numbers = [c.builder.extract_element(value, cgutils.int32_t(lane)) for lane in range(kind.count)]
     as_tuple = types.UniTuple(types.float32 if kind.bits == 32 else types.float64, kind.count)
     items = c.box(as_tuple, c.context.make_tuple(c.builder, as_tuple, numbers))
@@ -149,7 +149,7 @@ def _define(function: Any, instruction: str, operands: int = 2) -> None:
             common = _common(*arguments)
             return signature(common, *[common] * operands) if common else None
 
-    @lower_builtin(function, *[_Lanes] * operands)
+    @lower_builtin(function, *[LanesType] * operands)
     def lower(context: Any, builder: Any, types_of: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*values)
 
@@ -162,7 +162,7 @@ _define(operator.neg, "fneg", 1)
 
 @intrinsic
 def _double(typing_context: Any, value: Any) -> Any:
-    wanted = _Lanes(64, value.count) if isinstance(value, _Lanes) else types.float64
+    wanted = LanesType(64, value.count) if isinstance(value, LanesType) else types.float64
     return wanted(value), lambda context, builder, _, values: context.cast(builder, values[0], value, wanted)
 
 

@@ -1,11 +1,10 @@
-"""Products with packed calls, by the method of the Four Russians.
+"""Products with packed calls, which are turned into numbers in the registers and never in memory.
 
-Each byte of words[group, animal] has the animal's calls at four markers, and values[marker, call] is the
-entry of Z. What four markers add to Z A depends only on that byte, so its 256 cases are tabulated and one addition
-does the work of four multiply-adds. Z' V is the same backwards: V is summed by byte, and the sums are taken apart.
+words[group, animal] has an animal's calls at GROUP markers. Two bits, shifted to the top of the mantissa of a 4, make
+the number 4 + call. The next two make 16 + call, so one shift serves two markers. A missing call counts as the mean.
 
-An operand is one column, or has as many columns as fill a 32-byte register. Numba does not vectorise table lookups,
-so the first half of this file gives it a type for one such row, in portable LLVM.
+An operand is an array of blocks: lanes that hold each of a few columns for a run of animals. The last block ends with
+the last animal, and so may overlap the one before.
 """
 
 from typing import Any
@@ -14,158 +13,184 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
+from bigeval.kernels.indexing import span
 from bigeval.kernels.jit import inline, kernel
+from bigeval.kernels.lanes import LanesType
 
 GROUP = 32  # markers
-ROW_BYTES = 32
-_TABLES = GROUP // 4
-_STRIDE = 256 + 42  # staggered, or the common entries of all tables would compete for the same sets of the cache
-WORK_ROWS = _TABLES * _STRIDE
-_ANIMALS_AT_ONCE = 8192  # their rows stay in the second-level cache
+BLOCK = {64: 32, 32: 128}  # numbers, by their bits
+_OFFSETS = (16.0, 4.0)
+_BLOCKS_AT_ONCE = 32  # they stay in the first-level cache
 _intrinsic: Any = intrinsic  # its stubs count the typing context among the arguments of a call
 
 
-class _Row(types.Type):
-    def __init__(self, array: Any) -> None:
-        self.dtype, self.lanes = array.dtype, 1 if array.ndim == 1 else 8 * ROW_BYTES // array.dtype.bitwidth
-        super().__init__(name=f"bigeval.Row({self.lanes} x {self.dtype})")
+def _block_of(columns: Any) -> LanesType:
+    return LanesType(columns.bits, BLOCK[columns.bits])
 
 
-@register_model(_Row)
-class _RowModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, row: _Row) -> None:
-        super().__init__(manager, row, ir.VectorType(manager.lookup(row.dtype).get_value_type(), row.lanes))
+def _picked(builder: Any, vector: Any, places: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(cgutils.int32_t, len(places))(places))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    vector = context.get_value_type(_Row(kind))
-    start = builder.mul(index, ir.Constant(index.type, vector.count))
-    return builder.bitcast(
-        builder.gep(context.make_array(kind)(context, builder, array).data, [start]), vector.as_pointer()
-    )
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, cgutils.int32_t(0))
+    return _picked(builder, first, [0] * count)
 
 
 @_intrinsic
-def _get(typing: Any, array: Any, index: Any) -> Any:
+def _animals_a_block(typing: Any, by_marker: Any) -> Any:
+    count = _block_of(by_marker.dtype).count // by_marker.dtype.count
+    return types.intp(by_marker), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@_intrinsic
+def _centred_pair(typing: Any, words: Any, first: Any, j: Any, means: Any, has_missing: Any, by_marker: Any) -> Any:
+    """Return the blocks of call - mean for the markers j and j + 1 of a group, from the animal `first` on."""
+    block = _block_of(by_marker.dtype)
+    count, number = block.count // by_marker.dtype.count, np.dtype(f"f{block.bits // 8}")
+    whole, bits = (ir.VectorType(ir.IntType(width), count) for width in (64, block.bits))
+    lowest = np.finfo(number).nmant - 4
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments)
-        return builder.load(address, align=4, typ=context.get_value_type(signature.return_type))
+        array, animal, marker, centres, is_tested, _ = arguments
+        start = builder.gep(context.make_array(words)(context, builder, array).data, [animal])
+        word = builder.load(builder.bitcast(start, whole.as_pointer()), align=8, typ=whole)
+        turn = _repeated(builder, builder.sub(marker.type(lowest), builder.add(marker, marker)), count)
+        rotate = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(whole, [whole] * 3), f"llvm.fshl.v{count}i64"
+        )
+        word, pair = builder.trunc(builder.call(rotate, [word, word, turn]), bits), []
+        for at, offset in enumerate(_OFFSETS):
+            mean = _repeated(builder, builder.extract_value(centres, at), count)
+            exponent = int(number.type(offset).view(f"i{number.itemsize}"))
+            call = builder.or_(builder.and_(word, bits([3 << (lowest + 2 * at)] * count)), bits([exponent] * count))
+            call = builder.bitcast(call, mean.type)
+            is_missing = builder.fcmp_ordered("==", call, mean.type([offset + 3] * count))
+            is_missing = builder.and_(is_missing, _repeated(builder, is_tested, count))
+            centred = builder.select(is_missing, mean.type([0.0] * count), builder.fsub(call, mean))
+            pair.append(_picked(builder, centred, list(range(count)) * by_marker.dtype.count))
+        return context.make_tuple(builder, signature.return_type, pair)
 
-    return (_Row(array)(array, types.intp), build) if array.layout == "C" else None
+    return types.UniTuple(block, 2)(words, types.intp, types.intp, means, types.boolean, by_marker), build
 
 
 @_intrinsic
-def _put(typing: Any, array: Any, index: Any, row: Any) -> Any:
+def _as_block(typing: Any, columns: Any) -> Any:
+    block = _block_of(columns)
+    places = [lane * columns.count // block.count for lane in range(block.count)]
+    return block(columns), lambda context, builder, signature, arguments: _picked(builder, arguments[0], places)
+
+
+@_intrinsic
+def _column_sums(typing: Any, block: Any, by_marker: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+        sums = arguments[0]
+        while (count := sums.type.count) > by_marker.dtype.count:
+            sums = builder.fadd(*(_picked(builder, sums, list(range(first, count, 2))) for first in (0, 1)))
+        return sums
 
-    return (types.void(array, types.intp, _Row(array)), build) if array.layout == "C" else None
-
-
-@_intrinsic
-def _add(typing: Any, left: Any, right: Any) -> Any:
-    return left(left, left), lambda context, builder, signature, arguments: builder.fadd(*arguments)
+    return by_marker.dtype(block, by_marker), build
 
 
 @_intrinsic
-def _times(typing: Any, row: Any, factor: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factors = ir.Constant(arguments[0].type, None)
-        for lane in range(row.lanes):
-            factors = builder.insert_element(factors, arguments[1], cgutils.int32_t(lane))
-        return builder.fmul(arguments[0], factors)
+def _prefetch(typing: Any, words: Any, place: Any) -> Any:
+    """The place may lie beyond the array."""
 
-    return row(row, row.dtype), build
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.gep(context.make_array(words)(context, builder, arguments[0]).data, [arguments[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [builder.bitcast(address, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))])
 
-
-@inline
-def _entry(word: np.uint64, table: int) -> np.intp:
-    return _STRIDE * table + np.intp((word >> np.uint64(8 * table)) & np.uint64(255))
+    return types.void(words, types.intp), build
 
 
-@inline
-def _pair(values: np.ndarray, effects: np.ndarray, j: int, calls: int) -> Any:
-    """What the markers j and j + 1 add, for half a byte of calls."""
-    first, second = _get(effects, j), _get(effects, j + 1)
-    return _add(_times(first, values[j, calls & 3]), _times(second, values[j + 1, calls >> 2]))
+def with_offsets(means: np.ndarray) -> np.ndarray:
+    """Return the means of whole groups as the kernels take them."""
+    return (means.reshape(-1, 2) + np.array(_OFFSETS)).ravel()
 
 
 @inline
-def _tabulate(values: np.ndarray, effects: np.ndarray, j: int, work: np.ndarray, table: int) -> None:
-    halves = table + 256  # the gap before the next table
-    for low in range(16):
-        _put(work, halves + low, _pair(values, effects, j, low))
-    for high in range(16):
-        later = _pair(values, effects, j + 2, high)
-        for low in range(16):
-            _put(work, table + 16 * high + low, _add(later, _get(work, halves + low)))
-
-
-@inline
-def _credit(values: np.ndarray, out: np.ndarray, j: int, calls: int, total: Any) -> None:
-    """The adjoint of `_pair`."""
-    _put(out, j, _add(_get(out, j), _times(total, values[j, calls & 3])))
-    _put(out, j + 1, _add(_get(out, j + 1), _times(total, values[j + 1, calls >> 2])))
-
-
-@inline
-def _take_apart(values: np.ndarray, out: np.ndarray, j: int, work: np.ndarray, table: int) -> None:
-    for half in range(16):
-        as_low, as_high = _get(work, table + half), _get(work, table + 16 * half)
-        for other in range(1, 16):
-            as_low = _add(as_low, _get(work, table + 16 * other + half))
-            as_high = _add(as_high, _get(work, table + 16 * half + other))
-        _credit(values, out, j, half, as_low)
-        _credit(values, out, j + 2, half, as_high)
+def _add_group(words: np.ndarray, means: np.ndarray, has_missing: bool, effects: np.ndarray, sums: np.ndarray) -> None:
+    step = _animals_a_block(effects)
+    for block in range(len(sums)):
+        first, even, odd = min(step * block, len(words) - step), sums[block], 0.0
+        for j in range(0, GROUP, 2):
+            one, other = _centred_pair(words, first, j, (means[j], means[j + 1]), has_missing, effects)
+            even += one * _as_block(effects[j])
+            odd += other * _as_block(effects[j + 1])
+        sums[block] = even + odd
 
 
 @kernel
-def add_product(
-    words: np.ndarray, values: np.ndarray, effects: np.ndarray, first: int, work: np.ndarray, out: np.ndarray
+def add_product(words: np.ndarray, means: np.ndarray, has_missing: bool, effects: np.ndarray, sums: np.ndarray) -> None:
+    """sums += (calls - means) @ effects."""
+    for group in range(len(words)):
+        if has_missing:
+            _add_group(words[group], means[GROUP * group :], True, effects[GROUP * group :], sums)
+        else:
+            _add_group(words[group], means[GROUP * group :], False, effects[GROUP * group :], sums)
+
+
+@inline
+def _sum_group(
+    words: np.ndarray, means: np.ndarray, has_missing: bool, values: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """out += Z[first : first + len(out)] @ effects. `work` has WORK_ROWS rows like theirs."""
-    for start in range(0, len(out), _ANIMALS_AT_ONCE):
-        sums = out[start : start + _ANIMALS_AT_ONCE]
-        for group in range(len(words)):
-            for table in range(_TABLES):
-                _tabulate(values, effects, GROUP * group + 4 * table, work, _STRIDE * table)
-            calls = words[group, first + start :]
+    step = _animals_a_block(out)
+    for j in range(GROUP):
+        work[j] = 0.0
+    for start in range(0, len(values), _BLOCKS_AT_ONCE):
+        for j in range(0, GROUP, 2):
+            even, odd, pair = work[j], work[j + 1], (means[j], means[j + 1])
+            for block in span(start, min(start + _BLOCKS_AT_ONCE, len(values))):
+                first = min(step * np.intp(block), len(words) - step)
+                # Each pair of markers fetches a sixteenth of the words that come next.
+                _prefetch(words, step * (start + _BLOCKS_AT_ONCE + j) + step * (np.intp(block) - start) // 16)
+                one, other = _centred_pair(words, first, j, pair, has_missing, out)
+                even += one * values[block]
+                odd += other * values[block]
+            work[j], work[j + 1] = even, odd
+    for j in range(GROUP):
+        out[j] = _column_sums(work[j], out)
+
+
+@kernel
+def transposed_product(
+    words: np.ndarray, means: np.ndarray, has_missing: bool, values: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """out = (calls - means)' @ values. `work` has GROUP blocks."""
+    for group in range(len(words)):
+        if has_missing:
+            _sum_group(words[group], means[GROUP * group :], True, values, work, out[GROUP * group :])
+        else:
+            _sum_group(words[group], means[GROUP * group :], False, values, work, out[GROUP * group :])
+
+
+@inline
+def _centred(word: np.uint64, j: int, mean: float) -> float:
+    call = np.int32((word >> np.uint64(2 * (j % GROUP))) & np.uint64(3))
+    return 0.0 if call == 3 else call - mean
+
+
+@kernel
+def unpack(words: np.ndarray, markers: np.ndarray, means: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+    """out = scales (calls - means)', for chosen markers. From here on, the means have no offsets."""
+    for at, j in enumerate(markers):
+        row, mean, scale = words[j // GROUP], means[at], scales[at]
+        for i in range(len(row)):
+            out[at, i] = scale * _centred(row[i], j, mean)
+
+
+@kernel
+def add_squares(words: np.ndarray, means: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+    for start in range(0, len(out), 1024):
+        sums = out[start : start + 1024]
+        for j in range(len(means)):
+            row, mean, scale = words[j // GROUP, start:], means[j], scales[j]
             for i in range(len(sums)):
-                total, word = _get(sums, i), calls[i]
-                for table in range(_TABLES):
-                    total = _add(total, _get(work, _entry(word, table)))
-                _put(sums, i, total)
-
-
-@kernel
-def add_transposed_product(
-    words: np.ndarray, values: np.ndarray, columns: np.ndarray, work: np.ndarray, out: np.ndarray
-) -> None:
-    """out += Z' @ columns."""
-    entries = work.reshape(-1)
-    for start in range(0, len(columns), _ANIMALS_AT_ONCE):
-        rows = columns[start : start + _ANIMALS_AT_ONCE]
-        for group in range(len(words)):
-            entries[:] = 0
-            calls = words[group, start:]
-            for i in range(len(rows)):
-                row, word = _get(rows, i), calls[i]
-                for table in range(_TABLES):
-                    entry = _entry(word, table)
-                    _put(work, entry, _add(_get(work, entry), row))
-            for table in range(_TABLES):
-                _take_apart(values, out, GROUP * group + 4 * table, work, _STRIDE * table)
-
-
-@kernel
-def unpack(words: np.ndarray, values: np.ndarray, animals: np.ndarray, out: np.ndarray) -> None:
-    """out = Z[animals]'."""
-    for j in range(len(out)):
-        row, shift = words[j // GROUP], np.uint64(2 * (j % GROUP))
-        for i in range(len(animals)):
-            out[j, i] = values[j, (row[np.uint64(animals[i])] >> shift) & np.uint64(3)]
+                sums[i] += (scale * _centred(row[i], j, mean)) ** 2
 
 
 @kernel

@@ -91,6 +91,15 @@ def sweep_down(links: Links, gains: np.ndarray, z: np.ndarray, first: int, beyon
 
 
 @kernel
+def add_parents_variances(links: Links, gains: np.ndarray, variances: np.ndarray) -> None:
+    """Turn the pivots of `factor`, for a prior of 1, into the diagonal of inv(M), as if mates were unrelated."""
+    sire, dam, share, _ = links
+    for i in range(len(sire)):
+        of_sire, of_dam = variances[sire[i]] * (sire[i] >= 0), variances[dam[i]] * (dam[i] >= 0)
+        variances[i] += gains[i] ** 2 * (0.25 * of_sire + share**2 * of_dam)
+
+
+@kernel
 def unit_scale(information: np.ndarray, prior: float, diagonal: np.ndarray, scale: np.ndarray) -> None:
     for i in range(len(scale)):
         scale[i] = 1.0 / np.sqrt(information[i] + prior * diagonal[i])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bigeval.kernels import lanes
+from bigeval.kernels.indexing import span
 from bigeval.kernels.jit import kernel
 from bigeval.kernels.lanes import double, plain
 
@@ -70,3 +71,38 @@ def spread_signs(bits: np.ndarray, signs: np.ndarray) -> None:
         own, row, shift = bits[i >> 3], signs[i], np.int32(7 - (i & 7))
         for lane in range(len(own)):
             row[lane] = np.float32(np.int32(2 * ((np.int32(own[lane]) >> shift) & 1) - 1))
+
+
+@kernel
+def add_packed_product(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Add each row times its own symmetric matrix, whose lower triangle is packed by rows."""
+    for i in range(len(rows)):
+        at = 0
+        for a in range(rows.shape[1]):
+            total = 0.0
+            for b in range(a):
+                total += matrices[i, at + b] * rows[i, b]
+                out[i, b] += matrices[i, at + b] * rows[i, a]
+            out[i, a] += total + matrices[i, at + a] * rows[i, a]
+            at += a + 1
+
+
+@kernel
+def weighted_sums(weights: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None:
+    """Add weights' rows to `sums`, for as many columns as that has."""
+    for lo in range(0, len(rows), _TILE):
+        for a in range(len(sums)):
+            total = 0.0
+            for i in span(lo, min(lo + _TILE, len(rows))):
+                total += weights[i] * rows[i, a]
+            sums[a] += total
+
+
+@kernel
+def add_outer(weights: np.ndarray, amounts: np.ndarray, rows: np.ndarray) -> None:
+    """The transpose of `weighted_sums`."""
+    for lo in range(0, len(rows), _TILE):
+        for a in range(len(amounts)):
+            amount = amounts[a]
+            for i in span(lo, min(lo + _TILE, len(rows))):
+                rows[i, a] += weights[i] * amount

@@ -18,6 +18,7 @@ from bigeval.mme.groups import GroupSpace
 from bigeval.mme.operator import Operator
 from bigeval.mme.preconditioners import BlockPreconditioner, precondition_block
 from bigeval.mme.preconditioners.contemporaries import Contemporaries
+from bigeval.mme.preconditioners.shift import GenomicShift
 from bigeval.mme.priors import MarkerPrior, RelatedPrior
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import LocalRecords, Records
@@ -79,7 +80,8 @@ class Equations(Operator):
         self._held = self.groups.dropped_equations if self.groups else np.empty(0, np.int64)  # at zero
         self.direct = Direct(self, pattern, self.dropped()) if pattern else None
         contemporaries = None if pattern else Contemporaries.of(self, problem)
-        self._coarse = [level for level in (self.groups, contemporaries) if level]
+        shift = None if pattern else GenomicShift.of(self)
+        self._coarse = [level for level in (self.groups, contemporaries, shift) if level]
         self.derived: dict[Callable, Any] = {}
         self._deriving = threading.RLock()
 

@@ -17,18 +17,21 @@ from bigeval.data.store.store import content_key
 from bigeval.job.schema import Settings
 
 # Raise this when a change of the code gives saved work another meaning: the layout of a vector, a draw, or a sum.
-REVISION = 5
+REVISION = 6
 
 _NOT_OF_THE_EQUATIONS: dict[str, Any] = {
     # The problem has the content of these files, and the matrices themselves.
     "data": {"records", "pedigree", "genotypes"},
     "relationships": {"__all__": {"file"}},
+    "genomic": {"marker_weights"},
+    "pedigree": {"gamma"},
     "variances": True,
     "compute": True,
     "merits": True,
 }
 _NOT_OF_SAVED_WORK = {
     "reliability": {"method", "samples", "target_se", "animals"},  # they choose how many samples, not which
+    "association": {"map", "window"},
     "connectedness": {"earlier", "pages", "compare", "max_bias_share", "max_se"},
 }
 

@@ -16,6 +16,10 @@ from bigeval.kernels.lanes import plain
 from bigeval.mme.design import Block
 from bigeval.mme.fixed import INVOLVED
 from bigeval.mme.operator import Operator
+from bigeval.relationship.dense import unit_columns
+from bigeval.relationship.pedigree import Pedigree
+from bigeval.relationship.protocol import Relationship, column_batches
+from bigeval.relationship.single_step import SingleStep
 from bigeval.runtime.memory_plan import Array
 from bigeval.solvers import cholesky
 
@@ -42,7 +46,8 @@ class GroupSpace:
         matrix, self.unabsorbed = self._information()
         inherited_prior = self._prior.precision[: self._shape[1], : self._shape[1]]
         self.informed = _informed(matrix.diagonal(), self.unabsorbed, inherited_prior.diagonal())
-        matrix += np.kron(np.diag(pedigree.precision[: pedigree.groups]), inherited_prior)
+        self.along = _along_groups(operator.first_relationship, pedigree)
+        matrix += np.kron(self.along, inherited_prior)
         self.references = np.zeros(self._shape, bool)
         if pedigree.has_fixed_groups:
             chosen = operator.constraint.reference_group
@@ -140,6 +145,18 @@ class GroupSpace:
         groups = (abs(null) * root > INVOLVED).reshape(self._shape) | self.aliased
         moved = of_fixed + known.response_of_fixed(null.reshape(self._shape) - of_groups)
         return groups, abs(moved) * np.sqrt(fixed.diagonal) > INVOLVED
+
+
+def _along_groups(relationship: Relationship, pedigree: Pedigree) -> np.ndarray:
+    """Return V' inv(K) V. Genotypes resist a move of metafounders."""
+    if pedigree.gamma is None or not isinstance(relationship, SingleStep):
+        return pedigree.group_precision
+    ancestry, along = relationship.ancestry, pedigree.group_precision.copy()
+    for batch in column_batches(pedigree.groups, ancestry.size):
+        units = unit_columns(pedigree.groups, batch)
+        at_rest = np.zeros((relationship.markers, units.shape[1]))
+        along[:, batch] += ancestry.to_groups(relationship.genomic_precision(ancestry.from_groups(units), at_rest)[0])
+    return (along + along.T) / 2
 
 
 def _informed(absorbed: np.ndarray, unabsorbed: np.ndarray, prior: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,18 +21,17 @@ from bigeval.mme.one_trait import declare_one_trait
 from bigeval.mme.operator import declare_scale
 from bigeval.mme.preconditioners.contemporaries import declare_contemporaries, has_contemporaries
 from bigeval.mme.preconditioners.pedigree import declare_factor
+from bigeval.mme.preconditioners.spectrum import declare_spectrum
 from bigeval.mme.problem import Problem
 from bigeval.mme.residual import declare_inverses
 from bigeval.relationship.ancestry import Ancestry
-from bigeval.relationship.dense import column_batches
 from bigeval.relationship.genomic import declare_g, genotyped_animals, has_true_inbreeding
 from bigeval.relationship.given import declare_given
 from bigeval.runtime.memory import MB
 from bigeval.runtime.memory_plan import Array, Limit, allowance, total
-from bigeval.solvers.nystrom import declare_tests
 
 _SMALL_FACTOR = 4 * MB  # a small fixed block is factored as a dense one
-_RELATED_ARRAYS = 6  # the size of the animal block, in flight during a round of single-step
+_RELATED_ARRAYS = 6  # the size of the animal block, or of the ancestry, in flight during a round of single-step
 
 
 @dataclass
@@ -77,7 +76,7 @@ def declare_equations(problem: Problem, threads: int, limit: Limit, *, is_analys
         )
         if part := problem.dataset.matrices.get(block.matrices[0]):
             arrays.kept += declare_given(part, is_analysed)
-            _add_related(arrays, block, *[0 if part.facts["inverse"] else block.rows] * 2)
+            _add_related(arrays, block, block.rows, 0 if part.facts["inverse"] else block.rows, threads)
         elif block.inherited and problem.dataset.genotypes:
             _add_genotypes(arrays, problem, block, threads, limit)
     _add_fixed(arrays, problem)
@@ -100,18 +99,21 @@ def _add_genotypes(arrays: EquationArrays, problem: Problem, block: Block, threa
     ancestry = Ancestry(pedigree, pedigree.groups + genotyped_animals(problem.dataset))
     arrays.kept += [declare_products(genotypes, threads), declare_g(genotypes, problem.genomic, settings)]
     arrays.kept.append(ancestry.declare() * (1 if has_true_inbreeding(settings) else 2))
-    animals = genotypes.facts["animals"]
-    _add_related(arrays, block, block.markers + ancestry.rows if block.markers else animals, animals)
+    _add_related(arrays, block, ancestry.size, genotypes.facts["animals"], threads)
 
 
-def _add_related(arrays: EquationArrays, block: Block, sources: int, rank: int) -> None:
-    arrays.column.append(declare_vectors(block.width, block.rows) * _RELATED_ARRAYS)
-    if sources:
-        own = Array("the genomic preconditioner", (block.rows, block.width, block.width), np.float32)
-        arrays.kept += [own, declare_tests(sources, rank)]
-        # The first round sketches a spectrum, a batch of columns at a time.
-        batch = next(column_batches(rank, block.rows))
-        arrays.threads += [declare_tests(sources, rank) * 4, replace(own, shape=(block.rows, 2 * batch.stop)) * 5]
+def _add_related(arrays: EquationArrays, block: Block, ancestry: int, genotyped: int, threads: int) -> None:
+    arrays.column.append(declare_vectors(block.width, ancestry + genotyped + block.markers) * _RELATED_ARRAYS)
+    if genotyped:
+        kept, passing = declare_spectrum(genotyped, block.markers, ancestry, threads)
+        own = Array(
+            "the genomic preconditioner", (block.rows + ancestry * block.width * (block.width + 1),), np.float32
+        )
+        arrays.kept += [own, kept]
+        # The first round makes these.
+        arrays.threads.append(
+            max([passing, declare_vectors(max(5, 2 * block.width), block.rows)], key=lambda each: each.nbytes)
+        )
 
 
 def _add_fixed(arrays: EquationArrays, problem: Problem) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from bigeval.job.variances import Variances
 from bigeval.kernels import pedigree as single
 from bigeval.kernels import pedigree_blocks as blocks
+from bigeval.kernels.lanes import plain
 from bigeval.kernels.parents import Links
 from bigeval.kernels.vectors import drain
 from bigeval.mme.design import SPECIALISE_FROM, Block
@@ -51,12 +52,20 @@ class Prior:
     def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
         """Set this block of `out` to inv(G) x, and return x' inv(G) x."""
         x, out = self.block.of(x), self.block.of(out)
+        into = out.ravel() if self.is_single else out
         if self.is_single:
-            x, out = x.ravel(), out.ravel()
-            rows = partial(single.multiply_inverse, self.links, self.precision[0, 0], x, out)
+            rows = partial(single.multiply_inverse, self.links, self.precision[0, 0], x.ravel(), into)
         else:
             rows = partial(blocks.multiply_inverse, *self.arguments, x, out)
-        return rows(out, 0, self.parents) + self.over_progeny(rows, out, threads)
+        form = rows(into, 0, self.parents) + self.over_progeny(rows, into, threads)
+        if self.pedigree and (coupling := self.pedigree.coupling) is not None:
+            own = slice(len(coupling)), slice(self.block.inherited)
+            added = np.einsum(
+                "gh,ha...,ab->gb...", coupling, plain(x)[own], self.precision[own[1], own[1]], optimize=True
+            )
+            plain(out)[own] += added
+            form += (added * plain(x)[own]).sum(axis=(0, 1))
+        return form
 
     def over_progeny(self, rows: Callable[[np.ndarray, int, int], float], out: np.ndarray, threads: Threads) -> float:
         """Share out the rows without progeny. Each further thread sums what they pass up on its own."""
@@ -114,8 +123,19 @@ class RelatedPrior(Prior):
         return True
 
     def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
-        x = self.block.of(x)
-        return self._times_precision(x, self.relationship.multiply_inverse(x[:, : self.related]), self.block.of(out))
+        rows, related, step = self.block.of(x), self.related, self.relationship
+        if isinstance(step, GivenInverse):
+            return _times_precision(rows, step.multiply_inverse(rows[:, :related]), self.precision, self.block.of(out))
+        s, effects = step.without_groups(rows[:, :related]), self.marker_rows(x)
+        (added, own), form = self._genomic_precision(step, s, x, out), self.by_pedigree.multiply(x, out, threads)
+        added = added @ self.precision[:related, :related]
+        step.add_to_rows(added, self.block.of(out)[:, :related])
+        return form + inner(s, added) + _times_precision(effects, own, self.precision, self.marker_rows(out))
+
+    def _genomic_precision(
+        self, step: SingleStep, s: np.ndarray, x: np.ndarray, out: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return step.genomic_precision(s, self.marker_rows(x)[:, : self.related])
 
     def write_scale(self, information: np.ndarray, scale: np.ndarray) -> None:
         """By the pedigree's diagonal: that of inv(H) can be huge, and would hide the genotyped animals' residuals."""
@@ -125,11 +145,18 @@ class RelatedPrior(Prior):
     def marker_rows(self, vector: np.ndarray) -> np.ndarray:
         return self.block.of(vector)[self.by_pedigree.block.rows :]
 
-    def _times_precision(self, x: np.ndarray, product: np.ndarray, out: np.ndarray) -> float:
-        related = self.related
-        out[:, :related] = product @ self.precision[:related, :related]
-        out[:, related:] = x[:, related:] @ self.precision[related:, related:]
-        return float(np.vdot(x, out))
+
+def _times_precision(x: np.ndarray, product: np.ndarray, precision: np.ndarray, out: np.ndarray) -> float:
+    """`product` is inv(K) times the first columns of x. The others are independent."""
+    related = product.shape[1]
+    out[:, :related] = product @ precision[:related, :related]
+    out[:, related:] = x[:, related:] @ precision[related:, related:]
+    return inner(x, out)
+
+
+def inner(one: np.ndarray, other: np.ndarray) -> float:
+    """Without BLAS, whose threads would spin while the kernels run."""
+    return float(np.einsum("ia,ia->", one, other))
 
 
 class MarkerPrior(RelatedPrior):
@@ -144,12 +171,16 @@ class MarkerPrior(RelatedPrior):
         self.route, self._size, self.carried = route, size, len(route.genotyped) * self.related
 
     def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
+        return super().multiply(x, out, threads) + inner(self.carried_rows(x), self.carried_rows(out))
+
+    def _genomic_precision(
+        self, step: SingleStep, s: np.ndarray, x: np.ndarray, out: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         if not len(self.carried_rows(x)):
-            return super().multiply(x, out, threads)
-        rows, related = self.block.of(x), self.related
-        product, owed = self.route.multiply_inverse_owing(rows[:, :related], self.carried_rows(x))
-        self.carried_rows(out)[:] = owed @ self.precision[:related, :related]
-        return self._times_precision(rows, product, self.block.of(out)) + float(x[self._size :] @ out[self._size :])
+            return super()._genomic_precision(step, s, x, out)
+        added, polygenic = self.route.given_markers(s, self.carried_rows(x))
+        self.carried_rows(out)[:] = -polygenic @ self.precision[: self.related, : self.related]
+        return added, self.marker_rows(x)[:, : self.related]
 
     def settle(self, r: np.ndarray) -> None:
         """Move what the carried rows of a residual stand for into the markers' rows."""

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from bigeval.data.genotypes.dosages import open_markers
-from bigeval.data.genotypes.markers import Markers
-from bigeval.data.genotypes.stored import calls_bytes
+import numpy as np
+
+from bigeval.data.genotypes.markers import HALF, Markers
+from bigeval.data.genotypes.stored import stored_bytes
 from bigeval.data.store.dataset import Dataset
 from bigeval.job.model import Model
 from bigeval.job.schema import PedigreeSection, Settings, Solver
@@ -36,6 +37,7 @@ class Problem:
     solver: Solver
     genomic: Genomic  # with its route chosen
     job: str  # the fingerprint of its keys
+    marker_weights: np.ndarray | None = None
 
     @property
     def fingerprint(self) -> str:
@@ -55,7 +57,8 @@ class Problem:
 
     def open_markers(self, threads: Threads | None = None, memory: int = 0) -> Markers:
         assert self.dataset.genotypes
-        return open_markers(self.dataset.genotypes, self.genomic.scale, threads or Threads(), memory)
+        scale = HALF if self.dataset.metafounders else self.genomic.scale
+        return Markers(self.dataset.genotypes, scale, threads or Threads(), memory, self.marker_weights)
 
     def load_relationships(
         self, threads: Threads, resident: int, share: Share | None = None
@@ -78,6 +81,11 @@ class Problem:
         return bool(self.design.group_labels) and self.pedigree_settings.group_type == "fixed"
 
     @property
+    def has_group_levels(self) -> bool:
+        """Tell whether the groups stand for levels of their own, which reliabilities are given with and without."""
+        return self.has_fixed_groups or bool(self.dataset.metafounders)
+
+    @property
     def record_bytes(self) -> int:
         return declare_records(self.design, self.dataset.record_count).nbytes
 
@@ -85,7 +93,7 @@ class Problem:
     def genotype_bytes(self) -> int:
         """Of the calls that every round reads. The dense route reads them twice in all."""
         block, genotypes = self.design.animal_block, self.dataset.genotypes
-        return calls_bytes(genotypes) if genotypes and block and block.markers else 0
+        return stored_bytes(genotypes)[0] if genotypes and block and block.markers else 0
 
     @property
     def has_only_pedigree(self) -> bool:
@@ -99,7 +107,12 @@ class Problem:
 
 
 def build_problem(
-    dataset: Dataset, model: Model, statistics: Statistics, settings: Settings, genomic: Genomic
+    dataset: Dataset,
+    model: Model,
+    statistics: Statistics,
+    settings: Settings,
+    genomic: Genomic,
+    marker_weights: np.ndarray | None,
 ) -> Problem:
     """The variances are left for the caller to fill in."""
     markers = dataset.genotypes.facts["markers"] + 1 if dataset.genotypes and genomic.method == "markers" else 0
@@ -115,4 +128,5 @@ def build_problem(
         settings.solver,
         genomic,
         of_settings(settings),
+        marker_weights,
     )

@@ -31,7 +31,7 @@ _SMALL_CLASS, _SPREAD = 64, 8
 def can_reduce(problem: Problem) -> bool:
     design, effects = problem.design, problem.design.random
     is_plain = len(design.means) == len(effects) == 1 and effects[0].term.is_genetic and effects[0].covariate == NONE
-    is_plain = is_plain and not design.model.traits[0].residual_terms
+    is_plain = is_plain and not design.model.traits[0].residual_terms and not problem.dataset.metafounders
     is_large = design.size >= SPECIALISE_FROM
     has_classes = 0 < sum(map(_is_class, design.fixed)) <= _MOST_CLASSES
     return is_plain and is_large and design.has_single_records and has_classes and not problem.absorption.iterated

@@ -2,6 +2,7 @@
 
 Under a pedigree it is 1: variances refer to the base population. G alone, or a given matrix, has a scale of its own,
 such as 2 for inbred lines. The variance among the recorded levels is then the component times their mean diagonal.
+Under metafounders it is the variance within their populations.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ import numpy as np
 from bigeval.mme.problem import Problem
 from bigeval.mme.statistics import Statistics
 from bigeval.relationship.marker_route import MarkerRoute
+from bigeval.relationship.metafounders import variance_scale
+from bigeval.relationship.pedigree import read_gamma
 from bigeval.relationship.protocol import Relationship
 
 Scales = dict[str, float]  # by the name of the matrix
@@ -27,6 +30,8 @@ def relationship_scales(
 ) -> Scales:
     """`relationships` has one for each block."""
     scales = dict.fromkeys(problem.design.model.matrices, 1.0)
+    if part := problem.dataset.metafounders:
+        scales |= dict.fromkeys(problem.design.model.genetic_matrices, variance_scale(read_gamma(part)[1]))
     for block, relationship in zip(problem.design.blocks, relationships, strict=True):
         names = [name for name in block.matrices if has_own_scale(problem, name)]
         if not (names and relationship):

@@ -32,6 +32,11 @@ def input_files(job: Job) -> list[Path]:
     settings, files = job.settings, [job.origin.path] if job.origin.path else []
     tables = [settings.data.records, settings.data.pedigree, *(each.file for each in settings.relationships.values())]
     tables += [settings.genomic.cross_reference, settings.index and settings.index.candidates]
+    tables += [
+        settings.genomic.marker_weights,
+        settings.pedigree.gamma,
+        settings.association and settings.association.map,
+    ]
     for given, find in [*((table, files_of) for table in tables), (settings.data.genotypes, parts_of)]:
         if is_path(given) and str(given):
             with contextlib.suppress(InputError):

@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 
 from bigeval.analyses.study import Study
+from bigeval.data.genotypes.by_marker import read_weights
 from bigeval.data.ingest.importer import import_inputs
 from bigeval.data.ingest.records import open_records
 from bigeval.data.ingest.sources import Input
+from bigeval.data.store.dataset import Dataset
 from bigeval.data.store.store import Store
 from bigeval.errors import counted
 from bigeval.findings import Findings
@@ -21,6 +23,7 @@ from bigeval.mme.dependent_traits import dependent_traits
 from bigeval.mme.design import Design
 from bigeval.mme.problem import Problem, build_problem
 from bigeval.mme.statistics import describe_records
+from bigeval.pipeline.metafounders import given_gamma, on_related_base, with_metafounders
 from bigeval.pipeline.plan import guess_plan
 from bigeval.plausibility.missing_codes import report_missing_codes
 from bigeval.plausibility.outliers import report_outliers
@@ -39,19 +42,22 @@ def prepare(
     model = build_model(job)
     read_variances(job, model, earlier=earlier)  # their faults are found before a long import
     found.publish(_describe_model(job, model))
+    gamma = given_gamma(job, store)
     with stages.measure("import"):
         records = Input.of(job, "records")
         # Opening the records first finds a misspelt column before a long pedigree is read.
         table = open_records(records, model)
         limit = Limit(resources.memory, later=partial(guess_plan, job, model, resources))
         dataset = import_inputs(job, records, model, store, limit, resources.threads, found)
+        weights = _marker_weights(job, dataset, found)
+        dataset = with_metafounders(job, gamma, dataset, weights, store, limit, resources.threads, found)
     with stages.measure("setup"):
         described = Findings()
         statistics = describe_records(dataset, model, records.name, lambda row: table.locate([row])[0], described)
         genomic = resolve_genomic(job, dataset.genotypes) if dataset.genotypes else settings.genomic
-        problem = build_problem(dataset, model, statistics, settings, genomic)
+        problem = build_problem(dataset, model, statistics, settings, genomic, weights)
         classes = list(problem.design.residual_classes.values())
-        given = read_variances(job, model, classes, earlier)
+        given = on_related_base(job, model, dataset, read_variances(job, model, classes, earlier), earlier, described)
         problem = replace(problem, variances=with_placeholders(given, model, classes))
         _describe_variances(problem.design, given, described)
         report_missing_codes(model, statistics, described)
@@ -60,6 +66,15 @@ def prepare(
         _doubt_dependent_traits(problem, settings.reml is not None, described)
         found.publish(described)
     return Study(job, problem, statistics, given, runner, store, found, folder)
+
+
+def _marker_weights(job: Job, dataset: Dataset, found: Findings) -> np.ndarray | None:
+    if job.settings.genomic.marker_weights is None or dataset.genotypes is None:
+        return None
+    source, own = job.table_at(("genomic", "marker_weights"), job.settings.genomic.marker_weights), Findings()
+    weights = read_weights(source, dataset.genotypes, own)
+    found.publish(own)
+    return weights
 
 
 def _doubt_dependent_traits(problem: Problem, is_estimated: bool, found: Findings) -> None:
@@ -87,6 +102,8 @@ def _describe_model(job: Job, model: Model) -> Findings:
         how = "fixed effects ([pedigree] group_type)"
         if pedigree.group_type == "random":
             how = f"random, with {pedigree.group_variance:g} times the genetic variance ([pedigree] group_variance)"
+        elif pedigree.group_type == "metafounder":
+            how = "metafounders ([pedigree] group_type)"
         found.note("pedigree", f"Parent groups are {how}.")
     return found
 
@@ -123,7 +140,10 @@ def describe_size(study: Study) -> None:
     if problem.dataset.genotypes:
         has_pedigree, route = problem.dataset.pedigree is not None, problem.genomic.method
         found.note("genomic-route", f"{'Single-step' if has_pedigree else 'GBLUP'}, by the {route} route.")
-        found.note("genomic-defaults", describe_g(problem.genomic, has_pedigree=has_pedigree))
+        found.note(
+            "genomic-defaults",
+            describe_g(problem.genomic, has_pedigree=has_pedigree, has_metafounders=bool(problem.dataset.metafounders)),
+        )
         found.counts["genomic_method"] = route
     fixed = sum(
         int(np.count_nonzero(statistics.traits[effect.trait].frequencies.get(effect.term, 1)))

@@ -8,8 +8,7 @@ import numpy as np
 
 from bigeval.findings import Findings
 from bigeval.mme.problem import Problem
-from bigeval.relationship.dense import column_batches
-from bigeval.relationship.protocol import Relationship
+from bigeval.relationship.protocol import Relationship, column_batches
 from bigeval.relationship.single_step import SingleStep
 
 _SAMPLE = 200  # animals, and the fewest that are judged
@@ -28,7 +27,7 @@ def report_too_few_markers(problem: Problem, relationship: Relationship | None, 
         return
     markers, rows = problem.open_markers(), np.sort(np.random.default_rng(0).choice(animals, _SAMPLE, replace=False))
     departures = markers.gram(rows)
-    for batch in column_batches(_SAMPLE, relationship.ancestry.rows):
+    for batch in column_batches(_SAMPLE, relationship.ancestry.size):
         units = (np.arange(animals)[:, None] == rows[batch]).astype(np.float64)
         departures[:, batch] -= relationship.ancestry.times(units)[rows]
     chance = np.square(markers.column_squares / animals).sum()

@@ -3,12 +3,13 @@
 import functools
 
 import numpy as np
-import scipy.sparse
 
 from bigeval.data.store.labels import UNKNOWN
+from bigeval.kernels import lanes
+from bigeval.relationship.imputation import Imputation, declare_imputation, imputation
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.runtime.memory_plan import Array, allowance
-from bigeval.solvers import cholesky
+from bigeval.runtime.threads import Threads
 
 
 def founders(size: int, precision: np.ndarray | None = None) -> Pedigree:
@@ -18,58 +19,58 @@ def founders(size: int, precision: np.ndarray | None = None) -> Pedigree:
 
 
 class Ancestry:
-    """Only the chosen animals (2) and their other ancestors (1) matter: inv(A22) = A²² - A²¹ inv(A¹¹) A¹²."""
+    """Only the chosen animals (2) and their other ancestors (1) matter: inv(A22) = A²² - A²¹ inv(A¹¹) A¹².
 
-    def __init__(self, pedigree: Pedigree, chosen: np.ndarray) -> None:
+    `rows` are theirs in the whole pedigree, after those of all groups, and `chosen` are places among these.
+    Metafounders are ancestors. Other groups count as zero.
+    """
+
+    def __init__(self, pedigree: Pedigree, chosen: np.ndarray, threads: Threads | None = None) -> None:
         shares = np.zeros((pedigree.size, 1))
-        shares[chosen] = 1.0
-        kept = pedigree.groups + np.flatnonzero(pedigree.trace_back(shares)[pedigree.groups :, 0])
-        place = np.full(pedigree.size + 1, UNKNOWN, np.int32)  # the last stands for an unknown parent
-        place[kept] = np.arange(len(kept))
-        sire, dam = place[pedigree.sire[kept]], place[pedigree.dam[kept]]
-        no_groups = np.empty(0, np.int64)
-        self._pedigree = Pedigree(sire, dam, pedigree.dam_share, pedigree.precision[kept], [], no_groups, None)
-        self._chosen = place[chosen]
-        self._others = np.setdiff1d(np.arange(len(kept)), self._chosen, assume_unique=True)
-        self.rows = len(kept)
-        self._deviations = self._pedigree.precision[:, None] ** -0.5
+        shares[chosen] = shares[: pedigree.groups] = 1.0
+        self.rows = np.flatnonzero(pedigree.trace_back(shares))
+        self.pedigree, self.chosen = pedigree.cut_to(self.rows), np.searchsorted(self.rows, chosen)
+        self.size, self._threads = len(self.rows), threads or Threads()
+        self._base = self.pedigree.within_groups if pedigree.gamma is None else self.pedigree
+        self._is_other = self._base.precision > 0
+        self._is_other[self.chosen] = False
 
     @functools.cached_property
-    def factor(self) -> cholesky.Factor | None:
-        """Of A¹¹."""
-        if not len(self._others):
-            return None
-        lower = self._among_others()
-        return cholesky.analyse(lower).factor(lower, 1e-14)
+    def imputation(self) -> Imputation:
+        return imputation(self._base, self._is_other, self._threads)
 
     def declare(self) -> Array:
-        """Only an ordering tells what the factor will take."""
-        factor = cholesky.analyse(self._among_others()).bytes_needed if len(self._others) else 0
-        return allowance("the genotyped animals' ancestors", factor + 100 * self.rows)
+        rows = declare_imputation(int(self._is_other.sum()), self.size).nbytes + 50 * self.size
+        return allowance("the genotyped animals' ancestors", rows)
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        return self._pedigree.multiply(self._placed(values))[self._chosen]
+        """This also takes lanes."""
+        return self._base.multiply(self._placed(values))[self.chosen]
 
     def root_times(self, signs: np.ndarray) -> np.ndarray:
         """Return T signs, where T T' = A22 and T has a column for each row of the ancestry."""
-        return self._pedigree.inherit(np.ascontiguousarray(signs * self._deviations))[self._chosen]
+        return self._base.root_times(np.array(signs, order="C"))[self.chosen]
 
     def root_transposed_times(self, values: np.ndarray) -> np.ndarray:
-        return self._pedigree.trace_back(self._placed(values)) * self._deviations
+        return self._base.root_transposed_times(self._placed(values))
 
     def times_inverse(self, values: np.ndarray) -> np.ndarray:
         placed = self._placed(values)
-        if self.factor:
-            placed[self._others] = -self.factor.solve(self._pedigree.multiply_inverse(placed)[self._others].T).T
-        return self._pedigree.multiply_inverse(placed)[self._chosen]
+        self.imputation.fill(placed)
+        return self._base.multiply_inverse(placed)[self.chosen]
+
+    def from_groups(self, rows: np.ndarray) -> np.ndarray:
+        """Return Q g for the chosen animals, where g are the first of `rows`."""
+        return self.pedigree.from_groups(rows[: self.pedigree.groups])[self.chosen]
+
+    def to_groups(self, values: np.ndarray) -> np.ndarray:
+        """Return Q' values."""
+        return self.pedigree.trace_back(self._placed(values))[: self.pedigree.groups]
 
     def log_determinant(self) -> float:
-        return self._pedigree.log_determinant() + (self.factor.log_determinant if self.factor else 0.0)
-
-    def _among_others(self) -> scipy.sparse.csc_array:
-        return scipy.sparse.tril(self._pedigree.sparse_inverse()[self._others][:, self._others], format="csc")
+        return self._base.log_determinant() + self.imputation.log_determinant
 
     def _placed(self, values: np.ndarray) -> np.ndarray:
-        placed = np.zeros((self._pedigree.size, values.shape[1]))
-        placed[self._chosen] = values
+        placed = lanes.zeros((self.size, values.shape[1]), values.dtype if values.dtype.names else lanes.PLAIN)
+        placed[self.chosen] = values
         return placed

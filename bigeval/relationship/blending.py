@@ -31,12 +31,17 @@ class Blend:
         return Blend(self.markers / divisor, self.pedigree / divisor, self.constant / divisor)
 
 
-def describe_g(settings: Genomic, *, has_pedigree: bool) -> str:
+def describe_g(settings: Genomic, *, has_pedigree: bool, has_metafounders: bool) -> str:
     """State every setting that shapes G, since the defaults change the answer."""
-    tuning = f"then tuned to {'A22' if settings.tune != 'identity' else 'I'}" if settings.tune else "not tuned"
+    tuning = (
+        f"{'before that' if settings.tune_first else 'then'} tuned to {'A22' if settings.tune != 'identity' else 'I'}"
+        if settings.tune
+        else "not tuned"
+    )
     keys = ["scale", "blend", *["tune"] * (has_pedigree or bool(settings.tune))]
-    keys += [key for key in ("weight", "tau", "omega") if key in settings.model_fields_set]
+    keys += [key for key in ("tune_first", "weight", "tau", "omega") if key in settings.model_fields_set]
     keys += ["min_maf"]
+    tuning += ", and takes every allele frequency as 0.5" * has_metafounders
     stated = ", ".join(f"{key} = {json.dumps(getattr(settings, key))}" for key in keys)
     return (
         f"G is blended with {settings.blend:g} of {'A22' if has_pedigree else 'I'}, and {tuning}: [genomic] {stated}."
@@ -45,12 +50,14 @@ def describe_g(settings: Genomic, *, has_pedigree: bool) -> str:
 
 def choose_blend(settings: Genomic, markers: Means, pedigree: Means) -> Blend:
     weight = 1 - settings.blend if settings.weight is None else settings.weight
-    blended = Means(
-        weight * markers.diagonal + settings.blend * pedigree.diagonal,
-        weight * markers.overall + settings.blend * pedigree.overall,
+    # Tuned first, G is weight (slope Z Z' + shift) + blend A22.
+    own, share = (1.0, 0.0) if settings.tune_first else (weight, settings.blend)
+    tuned = Means(
+        own * markers.diagonal + share * pedigree.diagonal,
+        own * markers.overall + share * pedigree.overall,
         markers.size,
     )
-    slope, shift = _tuning(settings.tune, blended, pedigree)
+    slope, shift = _tuning(settings.tune, tuned, pedigree)
     if not slope > 0:
         raise InputError(
             "G cannot be tuned: by the pedigree or by the markers, all genotyped animals are alike. "
@@ -58,6 +65,8 @@ def choose_blend(settings: Genomic, markers: Means, pedigree: Means) -> Blend:
             code="not-positive-definite",
         )
     least = LEAST_BLEND * weight * markers.diagonal
+    if settings.tune_first:
+        return Blend(slope * weight, max(settings.blend, slope * least), weight * shift)
     return Blend(slope * weight, slope * max(settings.blend, least), shift)
 
 

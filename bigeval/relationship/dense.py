@@ -1,7 +1,7 @@
 """The dense route: the relationships of the genotyped animals are held as one Cholesky factor."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -9,14 +9,8 @@ import scipy.sparse
 
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.pedigree import Pedigree
+from bigeval.relationship.protocol import column_batches
 from bigeval.relationship.single_step import SingleStep
-
-_BATCH_ELEMENTS = 1 << 22
-
-
-def column_batches(columns: int, rows: int) -> Iterator[slice]:
-    step = max(1, min(64, _BATCH_ELEMENTS // rows))
-    return (slice(start, min(start + step, columns)) for start in range(0, columns, step))
 
 
 def unit_columns(size: int, batch: slice) -> np.ndarray:
@@ -56,11 +50,14 @@ class DenseRoute(SingleStep):
         pivots = root.diagonal() ** 2
         self.rounding = 1e-13 * pivots.max() / pivots.min()
 
-    def root_times(self, sources: np.ndarray, *, roughly: bool = False) -> np.ndarray:
+    def root_times(self, sources: np.ndarray) -> np.ndarray:
         return self.root @ sources
 
-    def root_transposed_times(self, values: np.ndarray, *, roughly: bool = False) -> np.ndarray:
+    def root_transposed_times(self, values: np.ndarray) -> np.ndarray:
         return self.root.T @ values
+
+    def rest_times(self, values: np.ndarray) -> np.ndarray:
+        return self.root @ (self.root.T @ values)
 
     def genomic_log_determinant(self) -> float:
         return 2 * float(np.log(self.root.diagonal()).sum())
@@ -82,7 +79,7 @@ class DenseRoute(SingleStep):
         elements = added[np.ix_(order, order)].ravel(), np.tile(rows[order], len(rows)), counts.cumsum()
         return self.pedigree.sparse_inverse() + scipy.sparse.csr_array(elements, (self.size, self.size))
 
-    def _genomic_precision(self, s: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def genomic_precision(self, s: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return solve_with_root(self.root, s) - self.ancestry.times_inverse(s), sources
 
     @functools.cached_property
@@ -94,14 +91,14 @@ class DenseRoute(SingleStep):
         for batch in column_batches(self.sources, self.size):
             units = unit_columns(self.sources, batch)
             diagonal += (self.extend(self.root[:, batch]) ** 2).sum(axis=1)
-            diagonal -= (self.extend(units) * self._animals_only.multiply(self.placed(units))).sum(axis=1)
+            diagonal -= (self.extend(units) * self.base.multiply(self.placed(units))).sum(axis=1)
         return diagonal
 
     def _added_precision(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of the groups and the genotyped animals, and what inv(H) adds to inv(A) there."""
         added = inverse_from_root(self.root)
         add_operator(added, -1.0, self.ancestry.times_inverse, self.size)
-        groups = self.pedigree.groups
+        groups = self.groups_apart
         if groups:
             batches = column_batches(groups, self.size)
             shares = np.hstack([self.without_groups(unit_columns(self.size, batch)) for batch in batches])  # -Q

@@ -45,7 +45,9 @@ def resolve_genomic(job: Job, genotypes: Part) -> Genomic:
         most = _MOST_DENSE if _is_exact(settings) else _USUALLY_DENSE
         method = "dense" if only_dense or animals <= most else "markers"
     tune = genomic.tune if genomic.tune == "identity" or settings.data.pedigree is not None else False
-    return genomic.model_copy(update={"method": method, "tune": tune})
+    tune = tune if settings.pedigree.group_type != "metafounder" else False
+    # The problem has the weights themselves.
+    return genomic.model_copy(update={"method": method, "tune": tune, "marker_weights": None})
 
 
 def may_use_markers(settings: Settings) -> bool:
@@ -76,7 +78,7 @@ def has_true_inbreeding(settings: PedigreeSection) -> bool:
 
 def declare_g(genotypes: Part, settings: Genomic, pedigree: PedigreeSection) -> Array:
     matrices = 0 if settings.method == "markers" else 4 if _needs_dense(settings, pedigree) else 1
-    return Array("G", (genotypes.facts["animals"],) * 2) * matrices
+    return Array("G", (genotypes.facts["animals"],) * 2) * (matrices + (matrices > 0) / 16)
 
 
 def genotyped_animals(dataset: Dataset) -> np.ndarray:
@@ -104,13 +106,19 @@ class GenomicDenseRoute(DenseRoute):
     ) -> None:
         """`genomic` ends with the factor of G itself, which `root` is unless omega or the pedigree change H22."""
         super().__init__(pedigree, genotyped, ancestry, root)
-        self._genomic = genomic
+        self.products, self.blend, self.genomic_root = genomic
 
     def marker_effects(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the effects of the columns of Z, and the constant that goes with them."""
-        markers, blend, root = self._genomic
-        weights = solve_with_root(root, self.without_groups(rows))
-        return blend.markers * markers.transposed_times(weights), blend.constant * weights.sum(axis=0)
+        weights = solve_with_root(self.genomic_root, self.without_groups(rows))
+        return self.blend.markers * self.products.transposed_times(weights), self.blend.constant * weights.sum(axis=0)
+
+    def marker_functions(self, markers: np.ndarray) -> np.ndarray:
+        """Return columns k such that k' rows are the effects of some markers."""
+        z = self.products.times(np.equal.outer(np.arange(self.products.marker_count), markers).astype(np.float64))
+        functions = np.zeros((self.size, len(markers)))
+        self.add_to_rows(self.blend.markers * solve_with_root(self.genomic_root, z), functions)
+        return functions
 
 
 def load_single_step(
@@ -123,15 +131,13 @@ def load_single_step(
 ) -> GenomicDenseRoute | MarkerRoute:
     codes = genotyped_animals(dataset)
     rows = pedigree.groups + codes
-    true = fitted = Ancestry(pedigree, rows)
+    true = fitted = Ancestry(pedigree, rows, markers.threads)
     if not has_true_inbreeding(pedigree_settings):
         true = Ancestry(load_pedigree(dataset, pedigree_settings.exact), rows)
     size = len(rows)
     by_pedigree = Means(1 + read_inbreeding(dataset)[codes].mean(), true.times(np.ones((size, 1))).mean() / size, size)
-    # Z is centred, so the elements of Z Z' sum to zero.
-    blend = choose_blend(settings, Means(markers.column_squares.sum() / size, 0.0, size), by_pedigree).over(
-        settings.tau
-    )
+    by_markers = Means(markers.column_squares.sum() / size, float(np.square(markers.column_means).sum()), size)
+    blend = choose_blend(settings, by_markers, by_pedigree).over(settings.tau)
     if settings.method == "markers":
         # Only tuning to the identity can take a constant from G by more than rounding, and that is dense.
         blend = replace(blend, constant=max(blend.constant, 0.0))

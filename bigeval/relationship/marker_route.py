@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from bigeval.kernels.lanes import plain
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.blending import Blend
 from bigeval.relationship.pedigree import Pedigree
@@ -19,6 +20,8 @@ class Products(Protocol):
 
     def transposed_times(self, values: np.ndarray, *, single: bool = False) -> np.ndarray: ...
 
+    def unpacked(self, markers: slice, animals: np.ndarray, dtype: type = np.float64) -> np.ndarray: ...
+
 
 class MarkerRoute(SingleStep):
     """L is Z, scaled; a constant column for the shift that tuning adds to G; and a root of the blended part of A22."""
@@ -30,37 +33,38 @@ class MarkerRoute(SingleStep):
         self.products, self.blend, self._polygenic = products, blend, blend.pedigree
         self._scale, self._constant = np.sqrt(blend.markers), np.sqrt(blend.constant)
         self.markers = products.marker_count + 1
-        self.sources = self.markers + ancestry.rows
+        self.sources = self.markers + ancestry.size
         self.rounding = 1e-13 / self._polygenic
 
-    def root_times(self, sources: np.ndarray, *, roughly: bool = False) -> np.ndarray:
-        return self.markers_times(sources[: self.markers], roughly) + self.polygenic_times(sources[self.markers :])
+    def root_times(self, sources: np.ndarray) -> np.ndarray:
+        polygenic = self.ancestry.root_times(sources[self.markers :])
+        return self.markers_times(sources[: self.markers]) + np.sqrt(self._polygenic) * polygenic
 
-    def root_transposed_times(self, values: np.ndarray, *, roughly: bool = False) -> np.ndarray:
-        return np.vstack([self.markers_transposed_times(values, roughly), self.polygenic_transposed_times(values)])
+    def root_transposed_times(self, values: np.ndarray) -> np.ndarray:
+        polygenic = self.ancestry.root_transposed_times(np.sqrt(self._polygenic) * values)
+        return np.vstack([self.markers_transposed_times(values), polygenic])
+
+    def rest_times(self, values: np.ndarray) -> np.ndarray:
+        product = self.ancestry.times(values)
+        plain(product)[:] *= self._polygenic
+        return product
 
     def markers_times(self, effects: np.ndarray, single: bool = False) -> np.ndarray:
         return self._scale * self.products.times(effects[:-1], single=single) + self._constant * effects[-1]
 
     def markers_transposed_times(self, values: np.ndarray, single: bool = False) -> np.ndarray:
         markers = self.products.transposed_times(values, single=single)
-        return np.vstack([self._scale * markers, self._constant * values.sum(axis=0)])
-
-    def polygenic_times(self, sources: np.ndarray) -> np.ndarray:
-        return np.sqrt(self._polygenic) * self.ancestry.root_times(sources)
-
-    def polygenic_transposed_times(self, values: np.ndarray) -> np.ndarray:
-        return self.ancestry.root_transposed_times(np.sqrt(self._polygenic) * values)
-
-    def multiply_inverse_owing(self, rows: np.ndarray, by_markers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Multiply without the genotypes, given Z a. Return also t: the markers' rows of the product lack Z' t."""
-        animals, effects = np.split(rows, [self.pedigree.size])
-        added, polygenic = self._given_markers(self.without_groups(animals), by_markers)
-        return self._inverse_product(animals, added, effects), -polygenic
+        return np.vstack([self._scale * markers, self._constant * values.sum(axis=0, dtype=np.float64)])
 
     def marker_effects(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sources = rows[self.pedigree.size :]
         return self._scale * sources[:-1], self._constant * sources[-1]
+
+    def marker_functions(self, markers: np.ndarray) -> np.ndarray:
+        """Return columns k such that k' rows are the effects of some markers."""
+        functions = np.zeros((self.size, len(markers)))
+        functions[self.pedigree.size + markers, np.arange(len(markers))] = self._scale
+        return functions
 
     def reconcile(self, rows: np.ndarray) -> None:
         """Turn earlier breeding values, and the results of `marker_effects`, into a start, in place.
@@ -91,11 +95,12 @@ class MarkerRoute(SingleStep):
 
     inverse_diagonal = sparse_inverse = diagonal
 
-    def _genomic_precision(self, s: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        added, polygenic = self._given_markers(s, self.markers_times(sources))
+    def genomic_precision(self, s: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        added, polygenic = self.given_markers(s, self.markers_times(sources))
         return added, sources - self.markers_transposed_times(polygenic)
 
-    def _given_markers(self, s: np.ndarray, by_markers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def given_markers(self, s: np.ndarray, by_markers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Given Z a, return what the genotyped animals' rows gain, and the t of which the markers' rows lose Z' t."""
         unexplained = (s - by_markers) / self._polygenic
         polygenic, by_pedigree = np.split(self.ancestry.times_inverse(np.hstack([unexplained, s])), 2, axis=1)
         return polygenic - by_pedigree, polygenic

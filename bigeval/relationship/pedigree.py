@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sized
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sized
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,7 @@ import scipy.sparse
 from bigeval.data.ingest.inbreeding import mendelian_variance
 from bigeval.data.store.dataset import Dataset, group_code
 from bigeval.data.store.labels import UNKNOWN
+from bigeval.data.store.part import Part
 from bigeval.job.factors import ANIMALS
 from bigeval.job.schema import PedigreeSection
 from bigeval.kernels import lanes
@@ -18,14 +19,19 @@ from bigeval.kernels import pedigree as kernels
 from bigeval.kernels import pedigree_blocks as blocks
 from bigeval.kernels.parents import Links
 from bigeval.kernels.rows import divide_rows
-from bigeval.relationship.protocol import Signs
+from bigeval.relationship.protocol import Signs, column_batches
 
+LEAST_MENDELIAN_VARIANCE = 1e-8  # after some fifty selfings it rounds to zero, and inv(A) must stay finite
 _UNROLL_FROM = 200_000
 
 
 @dataclass(frozen=True)
 class Pedigree:
-    """inv(A) = (I - P)' inv(D) (I - P) (Henderson 1976). Groups are parentless parents (Quaas 1988, equation 4)."""
+    """inv(A) = (I - P)' inv(D) (I - P) (Henderson 1976). Groups are parentless parents (Quaas 1988, equation 4).
+
+    Metafounders are groups with a covariance Γ (Legarra et al. 2015). Their block of inv(D) is inv(Γ), of which the
+    kernels see only the diagonal.
+    """
 
     sire: np.ndarray
     dam: np.ndarray
@@ -33,7 +39,8 @@ class Pedigree:
     precision: np.ndarray  # the diagonal of inv(D); zero for a fixed group
     group_labels: list[str]
     group_sizes: np.ndarray  # how many unknown parents each group stands for
-    inbreeding: Callable[[], np.ndarray] | None  # reads F, if the Mendelian variances allow for it
+    inbreeding: Callable[[], np.ndarray] | None  # reads F within the groups, if the Mendelian variances allow for it
+    gamma: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -60,8 +67,32 @@ class Pedigree:
         """How many of the first rows it takes to hold every parent."""
         return int(max(self.sire.max(initial=-1), self.dam.max(initial=-1))) + 1
 
+    @functools.cached_property
+    def within_groups(self) -> "Pedigree":
+        """The same animals, with the groups at zero."""
+        if not self.groups or self.has_fixed_groups:
+            return self
+        return replace(self, precision=np.append(np.zeros(self.groups), self.precision[self.groups :]), gamma=None)
+
+    @functools.cached_property
+    def group_precision(self) -> np.ndarray:
+        return np.diag(self.precision[: self.groups]) if self.gamma is None else np.linalg.inv(self.gamma)
+
+    @functools.cached_property
+    def coupling(self) -> np.ndarray | None:
+        """What the kernels leave out of inv(Γ)."""
+        return None if self.gamma is None else self.group_precision - np.diag(self.precision[: self.groups])
+
+    def cut_to(self, rows: np.ndarray) -> "Pedigree":
+        """Return the pedigree of some rows, which are in order and hold the groups and all their own ancestors."""
+        place = np.full(self.size + 1, UNKNOWN, np.int32)  # the last stands for an unknown parent
+        place[rows] = np.arange(len(rows))
+        sire, dam = place[self.sire[rows]], place[self.dam[rows]]
+        return replace(self, sire=sire, dam=dam, precision=self.precision[rows], inbreeding=None)
+
     def log_determinant(self) -> float:
-        return -float(np.log(self.precision[self.size - self.rank :]).sum())
+        of_groups = 0.0 if self.has_fixed_groups else np.linalg.slogdet(self.group_precision)[1]
+        return -float(np.log(self.precision[self.groups :]).sum() + of_groups)
 
     def inherit(self, rows: np.ndarray) -> np.ndarray:
         """Turn Mendelian terms into breeding values, in place: multiply by inv(I - P)."""
@@ -75,8 +106,25 @@ class Pedigree:
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         product = self.trace_back(lanes.copied(rows))
-        divide_rows(product, self.precision)
-        return self.inherit(product)
+        return self.inherit(self._scaled(product, self.precision, self.gamma))
+
+    def root_times(self, sources: np.ndarray) -> np.ndarray:
+        """Multiply by T, where T T' = A, in place."""
+        root = None if self.gamma is None else np.linalg.cholesky(self.gamma)
+        return self.inherit(self._scaled(sources, np.sqrt(self.precision), root))
+
+    def root_transposed_times(self, rows: np.ndarray) -> np.ndarray:
+        """Multiply by T', in place."""
+        root = None if self.gamma is None else np.linalg.cholesky(self.gamma).T
+        return self._scaled(self.trace_back(rows), np.sqrt(self.precision), root)
+
+    def _scaled(self, rows: np.ndarray, divisors: np.ndarray, of_groups: np.ndarray | None) -> np.ndarray:
+        first = lanes.plain(rows)[: self.groups]
+        scaled = None if of_groups is None else np.tensordot(of_groups, first, 1)
+        divide_rows(rows, divisors)
+        if scaled is not None:
+            first[:] = scaled
+        return rows
 
     def multiply_inverse(self, rows: np.ndarray) -> np.ndarray:
         rows = np.require(rows, rows.dtype if rows.dtype.names else np.float64, ["C", "W"])
@@ -85,16 +133,17 @@ class Pedigree:
             kernels.multiply_inverse(self.links, 1.0, rows.ravel(), product.ravel(), product.ravel(), 0, self.size)
         else:
             blocks.multiply_columns(self.links, rows, product)
+        if self.coupling is not None:
+            lanes.plain(product)[: self.groups] += np.tensordot(self.coupling, lanes.plain(rows)[: self.groups], 1)
         return product
 
     def draw(self, signs: Signs, columns: int) -> tuple[np.ndarray, np.ndarray]:
         effects = signs(self.size, columns)
-        if columns == 1:
+        if columns == 1 and self.gamma is None:
             scaled = lanes.zeros(effects.shape, effects.dtype)
             kernels.draw(self.links, effects.ravel(), scaled.ravel())
             return effects, scaled
-        divide_rows(effects, np.sqrt(self.precision))
-        return self.inherit(effects), self.multiply_inverse(effects)
+        return self.root_times(effects), self.multiply_inverse(effects)
 
     def diagonal(self) -> np.ndarray | None:
         if self.inbreeding is None:
@@ -105,11 +154,15 @@ class Pedigree:
     def diagonal_from_groups(self) -> np.ndarray | float:
         """What random groups add to the diagonal."""
         diagonal: np.ndarray | float = 0.0
-        for group in range(0 if self.has_fixed_groups else self.groups):
-            shares = np.zeros((self.size, 1))
-            shares[group] = 1.0
-            diagonal += self.inherit(shares)[:, 0] ** 2 / self.precision[group]
+        for loadings in self.group_loadings():
+            diagonal += np.einsum("ij,ij->i", loadings, loadings)
         return diagonal
+
+    def group_loadings(self) -> Iterator[np.ndarray]:
+        """Yield Q times a root of the groups' covariance, a few columns at a time."""
+        if self.groups and not self.has_fixed_groups:
+            root = np.linalg.cholesky(np.linalg.inv(self.group_precision) if self.gamma is None else self.gamma)
+            yield from (self.from_groups(root[:, batch]) for batch in column_batches(self.groups, self.size))
 
     def from_groups(self, rows: np.ndarray) -> np.ndarray:
         """Return Q g for all rows, where g are the first of `rows`."""
@@ -128,7 +181,12 @@ class Pedigree:
         for parent, share in ((self.sire, 0.5), (self.dam, self.dam_share)):
             known = np.flatnonzero(parent >= 0)
             mendelian -= scipy.sparse.csr_array((np.full(len(known), share), (known, parent[known])), (size, size))
-        return (mendelian.T @ scipy.sparse.diags_array(self.precision) @ mendelian).tocsr()
+        inverse = (mendelian.T @ scipy.sparse.diags_array(self.precision) @ mendelian).tocsr()
+        if self.coupling is None:
+            return inverse
+        coupling = scipy.sparse.csr_array(self.coupling)
+        coupling.resize(size, size)
+        return inverse + coupling
 
 
 def _width(rows: np.ndarray) -> Sized:
@@ -137,10 +195,18 @@ def _width(rows: np.ndarray) -> Sized:
 
 
 def read_inbreeding(dataset: Dataset) -> np.ndarray:
+    """Return the ordinary F, whatever any metafounders add."""
     coefficients = np.zeros(dataset.level_count(ANIMALS))
     if dataset.pedigree:
         dataset.pedigree.read_into("inbreeding", coefficients)
     return coefficients
+
+
+def read_gamma(part: Part, labels: list[str] | None = None) -> tuple[list[str], np.ndarray]:
+    """Return Γ and its labels, for some metafounders or for all."""
+    stored = part.labels("groups").to_pylist()
+    rows = [stored.index(label) for label in (stored if labels is None else labels)]
+    return [stored[row] for row in rows], part.read_array("gamma").reshape(len(stored), -1)[np.ix_(rows, rows)]
 
 
 def used_groups(dataset: Dataset) -> list[str]:
@@ -175,8 +241,7 @@ def load_pedigree(dataset: Dataset, settings: PedigreeSection) -> Pedigree:
         part.read_into("mendelian_variance", given)
         np.copyto(variance, given, where=~np.isnan(given))
         del given
-    # After some fifty selfings the Mendelian variance rounds to zero; the floor keeps inv(A) finite.
-    np.maximum(variance, 1e-8, out=variance)
+    np.maximum(variance, LEAST_MENDELIAN_VARIANCE, out=variance)
 
     sizes = sum(np.bincount(group_code(parent[parent < UNKNOWN]), minlength=len(labels)) for parent in parents)
     used = sorted(np.flatnonzero(sizes), key=labels.__getitem__)
@@ -189,7 +254,13 @@ def load_pedigree(dataset: Dataset, settings: PedigreeSection) -> Pedigree:
     group_sizes = np.asarray(sizes)[used]
     is_exact = settings.inbreeding and not settings.mendelian_variance
     inbreeding = functools.partial(read_inbreeding, dataset) if is_exact else None
-    return Pedigree(sire, dam, settings.dam_share, precision, [labels[at] for at in used], group_sizes, inbreeding)
+    pedigree = Pedigree(sire, dam, settings.dam_share, precision, [labels[at] for at in used], group_sizes, inbreeding)
+    if not (related := dataset.metafounders):
+        return pedigree
+    gamma = read_gamma(related, pedigree.group_labels)[1]
+    precision[: len(used)] = np.linalg.inv(gamma).diagonal()
+    related.read_into("precision", precision[len(used) :])
+    return replace(pedigree, inbreeding=functools.partial(related.read_array, "inbreeding"), gamma=gamma)
 
 
 def _behind_groups(parent: np.ndarray, position: np.ndarray, groups: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What every covariance structure K offers, whether it is A, G, H, a user's matrix or the identity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +11,12 @@ from bigeval.kernels import lanes
 from bigeval.kernels.rows import spread_signs
 
 _SIGNS_OF_BYTES = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
+_BATCH_ELEMENTS = 1 << 22
+
+
+def column_batches(columns: int, rows: int) -> Iterator[slice]:
+    step = max(1, min(64, _BATCH_ELEMENTS // rows))
+    return (slice(start, min(start + step, columns)) for start in range(0, columns, step))
 
 
 class Signs:

@@ -3,18 +3,18 @@
 Without the part Q g that parent groups pass on, the genotyped animals' values are s = L α, with Var(α) = I and
 L L' = G. The others follow from the pedigree: given s, their mean is B s, where B = A[:, 2] inv(A22). The dense route
 takes the Cholesky factor of G as L. On the marker route α starts with the marker effects, which the equations carry
-(Liu et al. 2014).
+(Liu et al. 2014). Metafounders are no such groups: G covers their part, and they count among the ancestors.
 """
 
 import abc
-from dataclasses import replace
+import functools
 
 import numpy as np
 import scipy.sparse
 
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.pedigree import Pedigree
-from bigeval.relationship.protocol import Relationship, Signs
+from bigeval.relationship.protocol import Relationship, Signs, column_batches
 
 # The least share of A22 in G, so that G has an inverse. It moves breeding values by about 1e-7 genetic SD.
 LEAST_BLEND = 1e-7
@@ -26,6 +26,14 @@ def pedigree_of(relationship: Relationship | None) -> Pedigree | None:
     return relationship if isinstance(relationship, Pedigree) else None
 
 
+def diagonal_from_groups(relationship: Relationship) -> np.ndarray | float:
+    """Return what random groups or metafounders add to Var(u - Q g), for the rows of the pedigree."""
+    pedigree = pedigree_of(relationship)
+    if isinstance(relationship, SingleStep) and relationship.pedigree.gamma is not None:
+        return relationship.diagonal_from_metafounders
+    return pedigree.diagonal_from_groups if pedigree else 0.0
+
+
 class SingleStep(abc.ABC):
     sources: int  # the length of α
     markers: int  # how many of α follow the animals as rows of their own
@@ -34,17 +42,19 @@ class SingleStep(abc.ABC):
     def __init__(self, pedigree: Pedigree, genotyped: np.ndarray, ancestry: Ancestry) -> None:
         """`genotyped` are rows of the pedigree."""
         self.pedigree, self.genotyped, self.ancestry = pedigree, genotyped, ancestry
-        self._animals_only = pedigree
-        if pedigree.groups and not pedigree.has_fixed_groups:
-            self._animals_only = replace(pedigree, precision=pedigree.precision.copy())
-            self._animals_only.precision[: pedigree.groups] = 0.0
+        self.base = pedigree.within_groups if pedigree.gamma is None else pedigree  # of which A22 is a part
+        self.groups_apart = pedigree.groups * (pedigree.gamma is None)
 
     @abc.abstractmethod
-    def root_times(self, sources: np.ndarray, *, roughly: bool = False) -> np.ndarray:
-        """Return L α. `roughly` allows single precision."""
+    def root_times(self, sources: np.ndarray) -> np.ndarray:
+        """Return L α."""
 
     @abc.abstractmethod
-    def root_transposed_times(self, values: np.ndarray, *, roughly: bool = False) -> np.ndarray: ...
+    def root_transposed_times(self, values: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def rest_times(self, values: np.ndarray) -> np.ndarray:
+        """Multiply by the part of G that is not due to the α among the unknowns."""
 
     @abc.abstractmethod
     def genomic_log_determinant(self) -> float:
@@ -60,7 +70,7 @@ class SingleStep(abc.ABC):
     def sparse_inverse(self) -> scipy.sparse.csr_array | None: ...
 
     @abc.abstractmethod
-    def _genomic_precision(self, s: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def genomic_precision(self, s: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what the genotypes add to inv(A) u for the genotyped animals, and the product's rows of α."""
 
     @property
@@ -71,11 +81,21 @@ class SingleStep(abc.ABC):
     def rank(self) -> int:
         return self.pedigree.rank + self.markers
 
+    @functools.cached_property
+    def diagonal_from_metafounders(self) -> np.ndarray:
+        """Under H their part is not independent of the rest, and adds 2 Cov(u, g) Q' - Q Var(g) Q'."""
+        pedigree, diagonal = self.pedigree, np.zeros(self.pedigree.size)
+        for batch in column_batches(pedigree.groups, self.size):
+            units = np.eye(self.size, batch.stop - batch.start, -batch.start)
+            columns = self.multiply(units)[: pedigree.size]
+            diagonal += np.einsum("ij,ij->i", 2 * columns - pedigree.from_groups(columns), pedigree.from_groups(units))
+        return diagonal
+
     def extend(self, s: np.ndarray) -> np.ndarray:
         """Return B s."""
         if len(s) == self.pedigree.size:
             return self.placed(s)
-        values = self._animals_only.multiply(self.placed(self.ancestry.times_inverse(s)))
+        values = self.base.multiply(self.placed(self.ancestry.times_inverse(s)))
         values[self.genotyped] = s
         return values
 
@@ -85,13 +105,18 @@ class SingleStep(abc.ABC):
             return values[self.genotyped]
         others = values.copy()
         others[self.genotyped] = 0.0
-        return values[self.genotyped] + self.ancestry.times_inverse(self._animals_only.multiply(others)[self.genotyped])
+        return values[self.genotyped] + self.ancestry.times_inverse(self.base.multiply(others)[self.genotyped])
 
     def without_groups(self, u: np.ndarray) -> np.ndarray:
         """Return s."""
-        if not self.pedigree.groups:
-            return u[self.genotyped]
-        return u[self.genotyped] - self.pedigree.from_groups(u)[self.genotyped]
+        s = u[self.genotyped]
+        return s - self.ancestry.from_groups(u) if self.groups_apart else s
+
+    def add_to_rows(self, values: np.ndarray, out: np.ndarray) -> None:
+        """The transpose of `without_groups`."""
+        out[self.genotyped] += values
+        if self.groups_apart:
+            out[: self.groups_apart] -= self.ancestry.to_groups(values)
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         animals, own = np.split(rows, [self.pedigree.size])
@@ -103,14 +128,9 @@ class SingleStep(abc.ABC):
 
     def multiply_inverse(self, rows: np.ndarray) -> np.ndarray:
         animals, sources = np.split(rows, [self.pedigree.size])
-        added, own = self._genomic_precision(self.without_groups(animals), sources)
-        return self._inverse_product(animals, added, own)
-
-    def _inverse_product(self, animals: np.ndarray, added: np.ndarray, own: np.ndarray) -> np.ndarray:
+        added, own = self.genomic_precision(self.without_groups(animals), sources)
         product = self.pedigree.multiply_inverse(animals)
-        product[self.genotyped] += added
-        if groups := self.pedigree.groups:
-            product[:groups] -= self.pedigree.trace_back(self.placed(added))[:groups]
+        self.add_to_rows(added, product)
         return np.concatenate([product, own]) if self.markers else product
 
     def draw(self, signs: Signs, columns: int) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ _MOST_POINTS, _MOST_DOTS = 400, 40
 _SHADES = np.array([[247, 249, 246], [166, 212, 184], [45, 143, 108], [12, 59, 58]])
 
 Numbers = Sequence[float | None] | np.ndarray
+Ticks = Sequence[tuple[float, str]]
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,11 @@ def _rule(x1: float, y1: float, x2: float, y2: float, kind: str) -> Markup:
     return Markup('<path class="{}" d="M{:.1f} {:.1f}L{:.1f} {:.1f}"/>').format(kind, x1, y1, x2, y2)
 
 
-def _frame(x: _Axis, y: _Axis, names: tuple[str, str]) -> list[Markup]:
+def _frame(x: _Axis, y: _Axis, names: tuple[str, str], ticks: Ticks | None = None) -> list[Markup]:
     parts = [_rule(_LEFT, _BOTTOM, _RIGHT, _BOTTOM, "axis")]
     for at, text in y.ticks():
         parts += [_rule(_LEFT, at, _RIGHT, at, "grid"), _text(_LEFT - 6, at + 4, text, "end")]
-    for at, text in x.ticks():
+    for at, text in x.ticks() if ticks is None else [(x.place([value])[0], text) for value, text in ticks]:
         parts += [_rule(at, _BOTTOM, at, _BOTTOM + 4, "axis"), _text(at, _BOTTOM + 17, text)]
     middle = (_LEFT + _RIGHT) / 2, (_TOP + _BOTTOM) / 2
     return [*parts, _text(middle[0], _HEIGHT - 7, label(names[0])), _text(12, middle[1], label(names[1], 34), turn=-90)]
@@ -147,16 +148,29 @@ def _curve(x: _Axis, y: _Axis, points: np.ndarray, colour: str) -> list[Markup]:
 
 
 def scatter(
-    title: str, clouds: Sequence[Line], axes: tuple[str, str], caption: str, links: np.ndarray | None = None
+    title: str,
+    clouds: Sequence[Line],
+    axes: tuple[str, str],
+    caption: str,
+    links: np.ndarray | None = None,
+    *,
+    ticks: Ticks | None = None,
+    fine: bool = False,
 ) -> Figure:
-    """`links` has the shape (link, end, coordinate)."""
-    x = _Axis(np.array([value for cloud in clouds for value in cloud.x], float), _LEFT, _RIGHT, pad=0.04)
-    y = _Axis(np.array([value for cloud in clouds for value in cloud.y], float), _BOTTOM, _TOP, pad=0.06)
-    parts = _frame(x, y, axes)
+    """`links` has the shape (link, end, coordinate). `ticks` take the place of the numbers across."""
+    ends = np.empty((0, 2)) if links is None else links.reshape(-1, 2)
+    x = _Axis(
+        np.array([*(value for cloud in clouds for value in cloud.x), *ends[:, 0]], float), _LEFT, _RIGHT, pad=0.04
+    )
+    y = _Axis(
+        np.array([*(value for cloud in clouds for value in cloud.y), *ends[:, 1]], float), _BOTTOM, _TOP, pad=0.06
+    )
+    parts = _frame(x, y, axes, ticks)
     if links is not None:
         paths = "".join(_path(x.place(link[:, 0]), y.place(link[:, 1])) for link in links)
-        parts.append(Markup('<path class="link" d="{}"/>').format(paths))
-    parts += [_dots(x.place(cloud.x), y.place(cloud.y), cloud.colour or GREEN) for cloud in clouds]
+        parts.append(Markup('<path class="{}" d="{}"/>').format("mark" if fine else "link", paths))
+    dots = [_dots(x.place(cloud.x), y.place(cloud.y), cloud.colour or GREEN) for cloud in clouds]
+    parts += [Markup('<g class="fine">{}</g>').format(Markup().join(dots))] if fine else dots
     legend = [(cloud.colour or GREEN, cloud.name) for cloud in clouds if cloud.name]
     return Figure(title, _svg(title, parts), caption, legend)
 

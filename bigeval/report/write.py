@@ -4,6 +4,7 @@ from pathlib import Path
 
 from bigeval.data.store.files import durable_file
 from bigeval.report.animals import Animals
+from bigeval.report.association import association_section
 from bigeval.report.connectedness import connectedness_section
 from bigeval.report.convergence import computing_section, data_section
 from bigeval.report.functions import functions_section
@@ -27,6 +28,7 @@ def write_report(folder: Path, summary: Summary) -> None:
         trends_section(run),
         variances_section(run),
         validation_section(run),
+        association_section(run),
         connectedness_section(run),
         functions_section(run),
         index_section(run),

@@ -192,6 +192,7 @@ def _fill_markers(folder: Path, summary: Summary, problem: Problem, rows: np.nda
             rows[at, column] = (signs * values)[is_own] / np.where(scales > 0, scales, np.inf)
             base = [each["mean"] for each in _base(summary) if _names(each) == _key(design, effect, effect.term.name)]
             rows[-1, column] = (constants[is_own][:1].sum() + sum(base)) / breeding_value_scale(effect)
+            rows[-1, column] -= markers.column_means @ np.nan_to_num(rows[:-1, column])
 
 
 def _fill_from_parents(rows: np.ndarray, pedigree: Pedigree) -> None:

@@ -56,7 +56,8 @@ def doubt_earlier_variances(
     if lost := _terms_left_out(earlier, model):
         doubt("variances-of-another-model", f"had {some_of(lost)} too, and this job leaves that variance out. {remedy}")
     for matrix, then in earlier.get("relationship_scales", {}).items():
-        now = scales()[matrix] if matrix in taken and not job.settings.reml else then
+        is_rescaled = job.settings.reml or job.settings.pedigree.unrelated_base
+        now = scales()[matrix] if matrix in taken and not is_rescaled else then
         if max(then / now, now / then) > _OTHER_SCALE:
             problem = f"had relationships with a mean diagonal of {then:.3g} for {matrix}, and this job's is {now:.3g}."
             doubt("variances-of-another-model", f"{problem} {remedy}")

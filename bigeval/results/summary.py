@@ -15,6 +15,7 @@ from bigeval.data.store.files import durable_file
 from bigeval.findings import Findings
 from bigeval.mme.equations import Solution
 from bigeval.mme.problem import Problem
+from bigeval.relationship.pedigree import read_gamma
 from bigeval.results.result import Result
 from bigeval.results.summary_file import FORMAT, SUMMARY
 from bigeval.runtime.stages import Stages
@@ -48,6 +49,7 @@ def build_summary(problem: Problem, result: Result, found: Findings, stages: Sta
         "variance_labels": problem.design.variance_labels,
         "minus_2_log_l": None,
         "psi": None,
+        **_describe_gamma(problem),
         **found.as_json(),
         **describe_stages(stages),
         **result.summary,
@@ -56,6 +58,15 @@ def build_summary(problem: Problem, result: Result, found: Findings, stages: Sta
         "files": files,
         "run": f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%SZ}-{secrets.token_hex(4)}",
     }
+
+
+def _describe_gamma(problem: Problem) -> Summary:
+    """In the order of [pedigree] groups, as far as that lists them."""
+    if not (part := problem.dataset.metafounders):
+        return {}
+    listed, used = problem.pedigree_settings.groups, problem.design.group_labels
+    labels, gamma = read_gamma(part, list(dict.fromkeys([*(label for label in listed if label in used), *used])))
+    return {"gamma": gamma.tolist(), "gamma_labels": labels}
 
 
 def describe_stages(stages: Stages) -> Summary:

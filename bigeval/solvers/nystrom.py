@@ -1,46 +1,25 @@
-"""The leading eigenvalues of a large operator, by a randomised Nyström approximation.
+"""Leading eigenvalues by a randomised Nyström approximation (Frangella, Tropp and Udell 2023, algorithm 2.1).
 
-It is algorithm 2.1 of Frangella, Tropp and Udell (2023), except that small eigenvalues are dropped and not shifted.
+Small eigenvalues are dropped and not shifted.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from bigeval.runtime.memory_plan import Array
-
-_FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 32, 256
-_ELEMENTS = 1 << 24  # of all directions. A quarter as many directions cost only a fifth more rounds
-_PROBES = 4
+_LEAST = 1e-6  # of the largest eigenvalue, in single precision
 
 
-@dataclass(frozen=True)
-class Spectrum:
-    directions: np.ndarray  # orthonormal columns
-    values: np.ndarray  # one for each, and last a value that stands for all other directions
+def inverse_root(gram: np.ndarray) -> np.ndarray:
+    """Return T with T' gram T = I, without the directions that rounding decides."""
+    values, vectors = np.linalg.eigh((gram + gram.T).astype(np.float64) / 2)
+    kept = values > _LEAST * values.max(initial=0.0)
+    return (vectors[:, kept] / np.sqrt(values[kept])).astype(gram.dtype)
 
 
-def leading_spectrum(operator: Callable[[np.ndarray], np.ndarray], size: int, rank: int) -> Spectrum:
-    """The operator is symmetric, has at most this rank, and has no negative eigenvalue beyond its own error."""
-    tests = np.random.default_rng(0).standard_normal(declare_tests(size, rank).shape)
-    count = tests.shape[1] - _PROBES
-    tests[:, :count] = np.linalg.qr(tests[:, :count])[0]
-    images = operator(tests)
-    values, vectors = np.linalg.eigh(tests[:, :count].T @ images[:, :count])
-    kept = values > 1e-5 * max(values[-1], 0.0)
-    root = images[:, :count] @ (vectors[:, kept] / np.sqrt(values[kept]))
-    values, vectors = np.linalg.eigh(root.T @ root)
-    directions = root @ (vectors / np.sqrt(values))
-    # What is left over, E, is represented by half of tr(E²) / tr(E), the eigenvalue that a residual typically meets.
-    probes = tests[:, count:]
-    left = images[:, count:] - root @ (root.T @ probes)
-    trace = np.vdot(probes, left)
-    rest = np.vdot(left, left) / trace / 2 if trace > 1e-3 * np.vdot(probes, images[:, count:]) else 0.0
-    return Spectrum(directions, np.append(values + rest, rest))
-
-
-def declare_tests(size: int, rank: int) -> Array:
-    """The random vectors of a sketch. Four more arrays of their size are in flight."""
-    count = min(max(_FEWEST_DIRECTIONS, _ELEMENTS // size), _MOST_DIRECTIONS, size, rank)
-    return Array("the genomic preconditioner", (size, count + _PROBES))
+def leading_spectrum(root: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return at most so many eigenvalues of root root', rising, and a row for each one's direction."""
+    tests = root @ np.random.default_rng(0).standard_normal((root.shape[1], min(count, *root.shape)), root.dtype.type)
+    halfway = root.T @ (tests @ inverse_root(tests.T @ tests))
+    images = (root @ (halfway @ inverse_root(halfway.T @ halfway))).astype(np.float64)
+    values, vectors = np.linalg.eigh(images.T @ images)
+    kept = values > _LEAST * values.max(initial=0.0)
+    return values[kept], ((vectors[:, kept] / np.sqrt(values[kept])).T @ images.T).astype(root.dtype)

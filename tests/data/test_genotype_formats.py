@@ -8,9 +8,12 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bigeval.data.genotypes import formats, raw, spool
+from bigeval.data.genotypes import formats, spool, stored
+from bigeval.data.genotypes.files import GenotypeInput
 from bigeval.data.genotypes.markers import Markers
 from bigeval.data.genotypes.packing import unpack
+from bigeval.data.genotypes.table_form import Known
+from bigeval.data.store.store import Store
 from bigeval.data.tables import ReadOptions
 from bigeval.errors import InputError
 from bigeval.job.sections import Genomic
@@ -25,13 +28,17 @@ NAMES = [f"m{column}" for column in range(COPIES.shape[1])]
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(spool, "TILE_CALLS", 400)
-    monkeypatch.setattr(raw, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(stored, "CHUNK_BYTES", 100)
 
 
 def read(source, folder, options=None, **keys):
-    with formats.opened(source, ReadOptions("genotypes", **(options or {})), Genomic(**keys), folder) as calls:
-        codes = np.vstack([unpack(block, len(calls.animals)) for _, block in calls.blocks()]).T
-        return calls, np.where(codes == 3, np.nan, codes)
+    with Store(str(folder / "imports")).opened() as store:
+        given = GenotypeInput(source, ReadOptions("genotypes", **(options or {})), Genomic(**keys), store)
+        calls = given.joined(Threads(2), Known())
+    ((_, chunk), *rest) = calls.batches[0].chunks_with(np.ones(len(calls.markers), bool), "calls")
+    words = np.vstack([chunk.genotypes, *(each.genotypes for _, each in rest)])
+    codes = unpack(np.ascontiguousarray(words.T).view(np.uint8), len(calls.markers))
+    return calls, np.where(codes == 3, np.nan, codes)
 
 
 def saved(folder, text, name="markers.txt"):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bigeval
-from bigeval.data.genotypes import raw, spool
-from bigeval.data.genotypes.dosages import open_markers
+from bigeval.data.genotypes import spool, stored
+from bigeval.data.genotypes.markers import Markers
 from bigeval.data.tables import table as io_table
 from bigeval.runtime.threads import Threads
 from tests import scenarios as s
@@ -25,12 +25,12 @@ DOSAGES[:9], DOSAGES[:, :9] = COPIES[:9], COPIES[:, :9]  # so that the first lin
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(spool, "TILE_CALLS", 200)
-    monkeypatch.setattr(raw, "BLOCK_BYTES", 500)
+    monkeypatch.setattr(stored, "CHUNK_BYTES", 500)
     monkeypatch.setattr(io_table, "BATCH_ROWS", 100)
 
 
 def markers_in(file, folder, scale="vanraden", threads=1, **keys):
-    return open_markers(imported(file, folder, **KEEP_ALL | keys), scale, Threads(threads), 1000)
+    return Markers(imported(file, folder, **KEEP_ALL | keys), scale, Threads(threads), 1000)
 
 
 def assert_holds(markers, copies):
@@ -67,12 +67,12 @@ def test_products_with_dosages(tmp_path_factory, seed, scale, threads, columns):
     dosages[3:][rng.random(dosages[3:].shape) < 0.1] = np.nan
     markers, z = markers_in(WRITERS["table"](folder, dosages), folder, scale, threads), dense_z(dosages, scale)
     a, v, some = rng.normal(size=(z.shape[1], columns)), rng.normal(size=(len(z), columns)), np.array([4, 1])
-    later = range(1, markers.chunk_count)
+    shards = range(1), range(1, markers.centred.chunk_count)
     for found, expected in (
         (markers.times(a), z @ a),
         (markers.transposed_times(v[:, 0]), z.T @ v[:, 0]),
-        (markers.times(a[markers.span(later)], chunks=later), z[:, markers.span(later)] @ a[markers.span(later)]),
-        (markers.transposed_times(v, chunks=later), (z.T @ v)[markers.span(later)]),
+        (sum(markers.times(a, chunks=shard) for shard in shards), z @ a),
+        (sum(markers.transposed_times(v, chunks=shard) for shard in shards), z.T @ v),
         (z_of(markers)[some], z[some]),
         (markers.gram(some), z[some] @ z[some].T),
         (markers.diagonal(), (z**2).sum(axis=1)),

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bigeval.data.genotypes.dosages import open_markers
 from bigeval.data.genotypes.importer import report_record_overlap
 from bigeval.data.genotypes.markers import Markers
 from bigeval.data.genotypes.pairs import Panel
@@ -96,7 +95,7 @@ def test_what_leaves_nothing_to_use_is_an_error(tmp_path):
 def test_imputed_lines_are_kept(tmp_path, shared_data):
     source = shared_data / "wheat-htp" / "markers.csv.gz"
     dosages = np.loadtxt(source, delimiter=",", skiprows=1)[:, 1:] + 1
-    markers = open_markers(imported(source, tmp_path), "standardized", Threads(), 0)
+    markers = Markers(imported(source, tmp_path), "standardized", Threads(), 0)
     z, some = dense_z(dosages, "standardized"), np.arange(100)
     assert (markers.animal_count, markers.marker_count) == dosages.shape
     np.testing.assert_allclose(markers.gram(some), z[some] @ z[some].T, atol=1e-6)

@@ -43,7 +43,7 @@ def test_many_threads_take_no_more_memory_for_many_columns(tmp_path):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert markers.chunk_count >= 15 and peak < 5 * product.nbytes
+    assert markers.centred.chunk_count >= 15 and peak < 5 * product.nbytes
 
 
 @pytest.mark.parametrize("columns", [1, 6])
@@ -53,10 +53,12 @@ def test_shards_add_up_and_threads_do_not_interfere(tmp_path, columns):
     values = np.random.default_rng(2).normal(size=(50, columns))
 
     def shard(chunks):
-        return markers.times(markers.transposed_times(values, chunks=chunks), chunks=chunks)
+        return markers.times(markers.transposed_times(values), chunks=chunks) + z @ markers.transposed_times(
+            values, chunks=chunks
+        )
 
     with ThreadPoolExecutor(3) as pool:
-        parts = list(pool.map(shard, [range(0, 1), range(1, 1), range(1, markers.chunk_count)] * 4))
-    assert markers.chunk_count > 2
-    assert 0 < markers.resident_bytes <= 4000
-    assert_allclose(sum(parts), 4 * z @ z.T @ values, atol=1e-11)
+        parts = list(pool.map(shard, [range(0, 1), range(1, 1), range(1, markers.centred.chunk_count)] * 4))
+    assert markers.centred.chunk_count > 2
+    assert 0 < markers.centred.resident_bytes <= 4000
+    assert_allclose(sum(parts), 8 * z @ z.T @ values, atol=1e-11)

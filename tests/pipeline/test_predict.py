@@ -7,13 +7,15 @@ import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
+import bigeval
 from bigeval.cli import main, predict
-from bigeval.data.genotypes import raw
+from bigeval.data.genotypes import stored
 from bigeval.data.genotypes.effects import MarkerEffects, marker_table
 from bigeval.data.genotypes.markers import Markers
 from bigeval.results.tables import write_table
 from bigeval.runtime.threads import Threads
 from bigeval.simulate import Population, write_population
+from tests.breeds import Breeds
 from tests.genotype_files import KEEP_ALL, dense_z, imported, random_copies, write_bed
 
 COPIES = random_copies(8, 30, 90, 0.05)
@@ -46,7 +48,7 @@ def text_file(path, rows, between="", header=""):
 
 @pytest.mark.parametrize("ending", ["parquet", "csv"])
 def test_markers_are_matched_by_name_and_allele(tmp_path, monkeypatch, ending):
-    monkeypatch.setattr(raw, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(stored, "CHUNK_BYTES", 100)
     alleles = ["A G"] * 89 + ["- T"]
     results_of(write_bed(tmp_path / "old", COPIES, alleles=alleles), tmp_path, ending)
     copies, names = COPIES[:11].copy(), [f"m{marker}" for marker in range(90)]
@@ -95,6 +97,64 @@ def test_predictions_equal_the_breeding_values_of_unblended_gblup(tmp_path):
     order = [("animal", "ascending"), ("trait", "ascending")]
     new, old = (pq.read_table(tmp_path / "run" / f"{name}.parquet").sort_by(order) for name in ("new", "animals"))
     assert_allclose(new["ebv"], old["ebv"], atol=1e-5)
+
+
+@pytest.fixture(scope="module", params=["dense", "markers", "metafounders"])
+def months(request, tmp_path_factory):
+    """Return a folder with the run before the calves were born, and the results of the run with their genotypes."""
+    folder = tmp_path_factory.mktemp("months")
+    breeds = Breeds(folder, markers=1000, genotyped=4)
+    animals, copies = breeds.animals.set_index("id", drop=False), breeds.copies
+    is_calf = animals["generation"] == 4
+    keys = {"group_type": "metafounder", "gamma": breeds.gamma[:2, :2]} if request.param == "metafounders" else {}
+    job = breeds.job(animals[~is_calf], **keys) | {
+        "base": {"where": {"generation": 2}},
+        "reliability": {} if request.param == "markers" else {"method": "exact"},
+        "merits": {"profit": {"weights": {"y": 3}, "mean": 100}},
+    }
+    job["genomic"] |= {"blend": 0.2, "method": "markers" if request.param == "markers" else "dense"}
+    calves = is_calf[copies.index] & (np.arange(len(copies)) % 4 == 0)
+    old = ~is_calf[copies.index] & (copies.index.isin(animals["sire"]) | (np.arange(len(copies)) % 4 > 0))
+    for name, chosen in {"old": old, "calves": calves, "all": old | calves}.items():
+        write_bed(folder / name, copies[chosen].to_numpy(), copies.index[chosen].tolist())
+    animals[is_calf][["id", "sire", "dam"]].to_csv(folder / "calves.csv", index=False)
+    pedigree = job["data"]["pedigree"][~is_calf.to_numpy()]
+    bigeval.run(
+        job | {"data": job["data"] | {"genotypes": folder / "old.bed", "pedigree": pedigree}}, out=folder / "run"
+    )
+    return folder, bigeval.run(job | {"data": job["data"] | {"genotypes": folder / "all.bed"}})
+
+
+def predicted(folder, genotypes, *flags):
+    outcome = CliRunner().invoke(
+        predict, [str(folder / "run"), str(folder / genotypes), "--out", str(folder / "new.parquet"), *flags]
+    )
+    return pq.read_table(folder / "new.parquet").to_pandas(), outcome.output
+
+
+def test_calves_get_what_the_next_run_gives_them(months):
+    folder, later = months
+    table, said = predicted(folder, "calves.bed", "--pedigree", str(folder / "calves.csv"))
+    both = table.merge(later.animals.to_pandas(), on="animal", suffixes=("", "_next"))
+    assert len(both) == 75 and "prediction-without-parents" not in said
+    assert np.corrcoef(both["ebv"], both["ebv_next"])[0, 1] > 0.995
+    assert np.polyfit(both["ebv"], both["ebv_next"], 1)[0] == pytest.approx(1, abs=0.02)
+    assert (both["ebv"] - both["ebv_next"]).mean() == pytest.approx(0, abs=0.02)
+    assert (both["reliability"] - both["reliability_next"]).mean() == pytest.approx(0, abs=0.05)
+    merits = pq.read_table(folder / "new_merits.parquet").to_pandas()
+    assert_allclose(merits["value"], 100 + 3 * table["ebv"])
+    assert_allclose(merits["reliability"], table["reliability"], atol=0.02)
+
+
+def test_animals_of_the_run_get_their_own_values(months):
+    table, _ = predicted(months[0], "old.bed")
+    both = table.merge(pq.read_table(months[0] / "run" / "animals.parquet").to_pandas(), on="animal")
+    for column in ("ebv", "reliability"):
+        assert_allclose(both[f"{column}_x"], both[f"{column}_y"], atol=1e-5)
+
+
+def test_calves_without_parents_are_reported(months):
+    assert "neither the animal nor both its parents for 75 animals" in predicted(months[0], "calves.bed")[1]
 
 
 def test_predictions_never_replace_an_input(tmp_path):

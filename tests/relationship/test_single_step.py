@@ -9,8 +9,10 @@ import pytest
 import bigeval
 from bigeval.data.genotypes.markers import Markers
 from bigeval.inference.draws import draw
+from bigeval.mme.preconditioners import spectrum
+from bigeval.relationship import imputation
 from bigeval.relationship.protocol import Signs
-from bigeval.solvers import nystrom as spectrum
+from tests.commands import herds
 from tests.engines import opened_study
 from tests.inference.test_log_determinant import assert_unbiased
 from tests.mme.test_against_dense import assert_matches_twin
@@ -44,6 +46,8 @@ def test_random_models(seed, method, tmp_path):
         {"method": "markers", "tune": "mean", "blend": 0.5},
         {"tune": "identity", "blend": 0.3},
         {"tau": 1.2, "omega": 0.7},
+        {"method": "markers", "tune_first": True, "blend": 0.3},
+        {"method": "dense", "tune_first": True, "tune": "fst", "weight": 0.8},
     ],
     ids=str,
 )
@@ -52,6 +56,62 @@ def test_blending_and_tuning(genomic, options, tmp_path):
     scenario = make_scenario(TWO_TRAITS, **options).with_genotypes(tmp_path, markers=15, **genomic)
     for method in ["iterative"] + ["direct"] * (genomic.get("method") != "markers"):
         assert_matches_twin(scenario, bigeval.run(scenario.job(solver={"method": method})))
+
+
+@pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.parametrize("scale", ["vanraden", "standardized"])
+def test_weighted_markers(method, scale, tmp_path):
+    weights = np.random.default_rng(0).exponential(7, 40) * (np.arange(40) % 5 > 0)
+    table = pa.table({"marker": [f"m{at}" for at in reversed(range(41))], "weight": [1.0, *weights[::-1]]})
+    scenario = make_scenario(TWO_TRAITS).with_genotypes(
+        tmp_path, method=method, scale=scale, tune=False, marker_weights=table
+    )
+    scenario.marker_weights = weights
+    assert_matches_twin(scenario, results := bigeval.run(scenario.job(solver=ITERATIVE)))
+    assert not results.table("markers")["effect"].to_numpy().reshape(-1, 40)[:, ::5].any()
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("m0,1\nm1,2", "lacks 1 marker of the genotypes: m2"),
+        ("m0,1\nm1,-2\nm2,1", "line 3: the weight -2 is negative"),
+        ("m0,1\nm1,\nm2,1", "line 3: the weight is missing"),
+        ("m0,1\nm1,1\nm2,1\nm0,3", "line 5: the marker 'm0' is at .* line 2 too"),
+        ("m0,0\nm1,0\nm2,0", "no weight to any marker"),
+    ],
+)
+def test_faults_of_marker_weights(rows, message, tmp_path):
+    (tmp_path / "weights.csv").write_text(f"marker,weight\n{rows}\n")
+    scenario = make_scenario({"y": [ANIMAL]}).with_genotypes(
+        tmp_path, markers=3, marker_weights=tmp_path / "weights.csv"
+    )
+    with pytest.raises(bigeval.InputError, match=message):
+        bigeval.run(scenario.job())
+
+
+@pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.parametrize("has_metafounders", [False, True])
+def test_ancestors_that_are_iterated_on(method, has_metafounders, tmp_path, monkeypatch):
+    scenario = make_scenario(TWO_TRAITS, animals=150, group_by=["born"]).with_genotypes(tmp_path, method=method)
+    job, determinants = (
+        (scenario.with_metafounders(tmp_path) if has_metafounders else scenario).job(solver=ITERATIVE),
+        [],
+    )
+    for most in (imputation._MOST_ORDERED, 0):
+        monkeypatch.setattr(imputation, "_MOST_ORDERED", most)
+        with opened_study(job, tmp_path) as study:
+            determinants.append(study.relationships()[0].ancestry.log_determinant())
+    assert determinants[0] != determinants[1] == pytest.approx(determinants[0], abs=1.5)
+    assert_matches_twin(scenario, bigeval.run(job))
+
+
+def test_single_step_takes_few_more_rounds_than_pedigree_blup(tmp_path):
+    more, described = '[genomic]\nmethod = "markers"', {"traits": 2, "maternal": True, "groups": True}
+    job = herds(tmp_path, more, animals=12_000, genotyped=3000, markers=1500, **described)
+    rounds = bigeval.run(job).summary["iterations"]
+    job.write_text(job.read_text().replace(more, "").replace('genotypes = "genotypes.bed"', ""))
+    assert rounds < 2 * bigeval.run(job).summary["iterations"]
 
 
 def gblup(folder, **genomic):
@@ -109,9 +169,12 @@ def test_the_operations_of_h_agree(method, options, tmp_path):
 
 
 @pytest.mark.parametrize("method", ROUTES)
-def test_log_determinant_of_the_preconditioner(method, tmp_path, monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"group_by": ["born"]}])
+def test_log_determinant_of_the_preconditioner(method, options, tmp_path, monkeypatch):
     monkeypatch.setattr(spectrum, "_MOST_DIRECTIONS", 6)
-    scenario = make_scenario(TWO_TRAITS, animals=30, records=60).with_genotypes(tmp_path, 12, 15, method=method)
+    scenario = make_scenario(TWO_TRAITS, animals=30, records=60, **options).with_genotypes(
+        tmp_path, 12, 15, method=method
+    )
     with opened_study(scenario.job(solver=ITERATIVE), tmp_path) as study:
         equations = study.equations()
         inverse = np.eye(equations.size)[equations.fixed_size :]

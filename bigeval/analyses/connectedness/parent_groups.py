@@ -21,7 +21,7 @@ from bigeval.mme.problem import Problem
 
 def random_group_equations(problem: Problem) -> np.ndarray:
     block = problem.design.animal_block
-    if not (block and problem.pedigree_settings.group_type == "random"):
+    if not (block and problem.pedigree_settings.group_type != "fixed"):
         return np.empty(0, np.int64)
     return (block.start + block.width * np.arange(block.groups)[:, None] + np.arange(block.inherited)).ravel()
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigeval.analyses.reliability import approximation, calibration, exact, groups, monte_carlo
+from bigeval.analyses.reliability import approximation, calibration, exact, groups, metafounders, monte_carlo
 from bigeval.analyses.reliability.accuracy import Accuracy, declare_accuracy
 from bigeval.analyses.reliability.approximation.parent_groups import approximate_part
 from bigeval.analyses.reliability.publish import publish
@@ -31,7 +31,7 @@ __all__ = ["check", "declare", "run"]
 def declare(study: Study, request: Request) -> Needs:
     problem, quantities, vector = study.problem, request.quantities, declare_accuracy(request.quantities.size)
     # Four vectors, the standard errors, one in the making, and those within the groups.
-    results = vector * (6 + 2 * bool(study.design.group_labels))
+    results = vector * (6 + 2 * bool(study.design.group_labels) + 3 * bool(problem.dataset.metafounders))
     kept = [results, Array("covariances of fixed effects", (len(request.chosen),) * 2) * 8]
     if request.method == "exact":
         return Needs(held=[vector * 4], kept=kept, inverted=problem)
@@ -65,7 +65,7 @@ def run(study: Study, request: Request) -> Result:
     if request.settings.samples == 0:
         accuracy = Accuracy.unknown(request.quantities.size)
         accuracy.covariance = exact.covariance_block(study, request)
-        accuracy.pev_within = accuracy.pev.copy() if study.problem.has_fixed_groups else None
+        accuracy.pev_within = accuracy.pev.copy() if study.problem.has_group_levels else None
         study.found.note("reliability", "Nothing was sampled, so only the listed animals have a reliability.")
     else:
         accuracy, result = (_approximate if request.method == "approximate" else _sampled)(study, request)
@@ -79,7 +79,11 @@ def _approximate(study: Study, request: Request) -> tuple[Accuracy, Result]:
         study, quantities, approximation.approximate(study, quantities, with_others=False)
     )
     if study.design.group_labels:
-        groups.add_part(study, quantities, accuracy, approximate_part(study.equations(), quantities, accuracy), np.nan)
+        part = approximate_part(study.equations(), quantities, accuracy)
+        if study.problem.dataset.metafounders:
+            reference = metafounders.reference_of(study)
+            accuracy.to_contrast = approximate_part(study.equations(), quantities, accuracy, reference) - part
+        groups.add_part(study, quantities, accuracy, part, np.nan)
     accuracy.covariance = exact.covariance_block(study, request)
     study.found.note("reliability", "Reliabilities are approximate, and their error is not measured.")
     return accuracy, Result({"reliability": {"method": "approximate"}})
@@ -122,5 +126,5 @@ def _is_exact(study: Study, request: Request) -> bool:
         return settings.method == "exact"
     of_groups = groups.group_solves(study)
     solves = request.likely_samples + len(request.animals) * len(inherited_effects(study.design)) + of_groups
-    work = ExactWork(solves=len(request.chosen) + of_groups * study.problem.has_fixed_groups)
+    work = ExactWork(solves=len(request.chosen) + of_groups * study.problem.has_group_levels)
     return choose_engine(study.runner, study.problem, solves, work).solver.method == "direct"

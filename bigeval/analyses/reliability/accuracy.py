@@ -12,7 +12,7 @@ from bigeval.job.variances import Variances
 from bigeval.mme.design import Block
 from bigeval.mme.equations import Equations
 from bigeval.relationship.protocol import Relationship
-from bigeval.relationship.single_step import pedigree_of
+from bigeval.relationship.single_step import diagonal_from_groups
 from bigeval.runtime.memory_plan import Array
 
 
@@ -39,7 +39,8 @@ class Accuracy:
     variance: np.ndarray  # Var(u), infinite for all that is not random
     mc_se: np.ndarray  # of 1 - pev / variance
     covariance: Covariance | None = None
-    pev_within: np.ndarray | None = None  # without the part of fixed parent groups
+    pev_within: np.ndarray | None = None  # without the part of fixed parent groups or metafounders
+    to_contrast: np.ndarray | None = None  # what an approximate PEV gains when it is taken against a metafounder
 
     @classmethod
     def unknown(cls, size: int) -> "Accuracy":
@@ -79,10 +80,10 @@ def prior_variances(
             if each.block.start == column.block.start and first < each.columns.stop
         )
         if id(related) not in diagonals:
-            diagonal, pedigree = related.diagonal(), pedigree_of(related)
+            diagonal = related.diagonal()
             if diagonal is None:
                 diagonal = otherwise(related) if otherwise else np.full(related.size, np.nan)
             diagonal = diagonal[: column.block.level_rows.stop]
-            diagonals[id(related)] = diagonal - pedigree.diagonal_from_groups if pedigree else diagonal
+            diagonals[id(related)] = diagonal - diagonal_from_groups(related)
         variances[with_groups(column)] = diagonals[id(related)] * base_variance(column, equations.variances)
     return variances

@@ -20,6 +20,7 @@ from bigeval.mme.equations import Equations
 from bigeval.mme.refinement import STAGE
 from bigeval.relationship.pedigree import Pedigree
 from bigeval.relationship.protocol import Relationship
+from bigeval.relationship.single_step import diagonal_from_groups
 from bigeval.solvers import cholesky
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,7 @@ def by_selected_inverse(study: Study, request: Request) -> Accuracy:
         accuracy.covariance = _without_error(block_of_inverse(equations.direct.factor, chosen))
     if block and block.groups:
         groups.add_variance(equations, quantities, accuracy)
-    if study.problem.has_fixed_groups:
+    if study.problem.has_group_levels:
         accuracy.pev_within = accuracy.pev - groups.solved_part(study, quantities, None)
     return accuracy
 
@@ -140,8 +141,7 @@ def _relationship_to_itself(equations: Equations, row: int, within: bool) -> flo
     related, diagonal = equations.first_relationship, equations.shared(_diagonal)
     own = related.multiply(unit_rows(np.array([row]), related.size).T)[row, 0] if diagonal is None else diagonal[row]
     if within and equations.design.blocks[0].groups:
-        pedigree = groups.animal_pedigree(equations)
-        return own - np.broadcast_to(pedigree.diagonal_from_groups, pedigree.size)[row]
+        return own - np.broadcast_to(diagonal_from_groups(related), groups.animal_pedigree(equations).size)[row]
     return own
 
 

@@ -11,14 +11,13 @@ import numpy as np
 from bigeval.analyses.reliability.accuracy import Accuracy, base_variance
 from bigeval.analyses.reliability.quantities import Quantities, with_groups
 from bigeval.analyses.study import Study
-from bigeval.inference.checkpoint import State
-from bigeval.inference.solve_many import Reduction, Solve, solve_many
+from bigeval.inference.solve_many import Solve, Sum, solve_many
 from bigeval.kernels import lanes
 from bigeval.kernels.lanes import plain, side_by_side
 from bigeval.kernels.reliability import add_group_parts
 from bigeval.mme.equations import Equations
 from bigeval.relationship.pedigree import Pedigree
-from bigeval.relationship.single_step import pedigree_of
+from bigeval.relationship.single_step import diagonal_from_groups, pedigree_of
 
 
 def animal_pedigree(equations: Equations) -> Pedigree:
@@ -39,23 +38,6 @@ def group_solves(study: Study) -> int:
     return block.groups * block.inherited if block else 0
 
 
-class _Sum(Reduction):
-    step = 16
-
-    def __init__(self, goal: int, size: int) -> None:
-        self.goal, self.total = goal, np.zeros(size)
-
-    def add(self, result: np.ndarray, items: range) -> None:
-        self.total += result
-
-    def state(self) -> State:
-        return super().state()._replace(arrays={"total": self.total})
-
-    def restore(self, saved: State) -> None:
-        super().restore(saved)
-        self.total = saved.arrays["total"]
-
-
 def solved_part(study: Study, quantities: Quantities, tolerance: float | None) -> np.ndarray:
     """Without a tolerance, the direct engine solves."""
     count, task = group_solves(study), partial(_sum_parts, quantities)
@@ -64,7 +46,7 @@ def solved_part(study: Study, quantities: Quantities, tolerance: float | None) -
         study.problem if tolerance else study.problem.with_method("direct"),
         task,
         range(count),
-        _Sum(count, quantities.size),
+        Sum(count, quantities.size, step=16),
         tolerance,
         label="Reliability: parent group effect",
         checkpoint=study.checkpoint("groups", None, quantities.merits, tolerance),
@@ -95,7 +77,7 @@ def _sum_parts(quantities: Quantities, equations: Equations, solve: Solve, items
 def add_part(study: Study, quantities: Quantities, accuracy: Accuracy, part: np.ndarray, error: float = 0.0) -> None:
     """`error` is that of the groups' own PEV."""
     groups = study.animal_block.groups
-    if study.problem.has_fixed_groups:
+    if study.problem.has_group_levels:
         accuracy.pev_within = accuracy.pev.copy()
     for places in map(with_groups, quantities.genetic):
         accuracy.pev[places][:groups] = 0.0
@@ -112,5 +94,5 @@ def add_variance(equations: Equations, quantities: Quantities, accuracy: Accurac
         variance[: pedigree.groups] = np.inf if pedigree.has_fixed_groups else 0.0
         if not pedigree.has_fixed_groups:
             mc_se *= variance
-            variance += pedigree.diagonal_from_groups * base_variance(column, equations.variances)
+            variance += diagonal_from_groups(equations.first_relationship) * base_variance(column, equations.variances)
             mc_se /= variance

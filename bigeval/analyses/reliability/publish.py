@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bigeval.analyses.reliability import metafounders
 from bigeval.analyses.reliability.accuracy import Accuracy, Covariance
 from bigeval.analyses.reliability.request import Request
 from bigeval.analyses.study import Study
@@ -29,9 +30,13 @@ def publish(study: Study, request: Request, accuracy: Accuracy) -> Result:
     accuracy.variance[np.isinf(accuracy.variance)] = np.nan
     shared = {"pev": pev, "reliability": accuracy.variance, "mc_se": accuracy.mc_se}
     of_animals = shared | ({} if accuracy.pev_within is None else {"reliability_within": accuracy.pev_within})
+    errors, within = pev, accuracy.variance
+    if study.problem.dataset.metafounders:
+        errors, within = metafounders.against_reference(study, request, accuracy)
     if accuracy.pev_within is not None:
-        _reliability(accuracy.pev_within, accuracy.variance, accuracy.pev_within)
-    reliability, units = _reliability(pev, accuracy.variance, accuracy.variance), _fixed_units(study)
+        _reliability(accuracy.pev_within, within, accuracy.pev_within)
+    reliability, units = _reliability(errors, accuracy.variance, accuracy.variance), _fixed_units(study)
+    del errors, within
     _explain_groups(study, reliability)
     for values in (reliability, accuracy.pev_within):
         if values is not None:

@@ -144,6 +144,12 @@ def _announce(study: Study, route: Route) -> None:
                 f"The relationships of {each.name} have a mean diagonal of {each.scale:.4g} over the recorded levels. "
                 "Heritabilities and other ratios take its components times that.",
             )
+        elif study.problem.dataset.metafounders and each.name in design.model.genetic_matrices:
+            study.found.note(
+                "relationship-scale",
+                f"Within the metafounders' populations, the variances of {each.name} are {each.scale:.4g} times its "
+                "components. Heritabilities and other ratios take that.",
+            )
     names = [trait.name for trait in design.model.traits]
     for matrix, apart in never_together(design).items():
         if pairs := [

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from bigeval.data.genotypes.stored import MARKER_LABELS
+from bigeval.data.genotypes.raw import MARKER_LABELS
 
 _WITH_ALLELE = re.compile(r"(.+)_([ACGT]+|[BDI0])")
 

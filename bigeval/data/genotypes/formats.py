@@ -9,8 +9,7 @@ from typing import IO, Any
 from bigeval.data import tables
 from bigeval.data.genotypes import illumina, ped, plink, snp_text, vcf
 from bigeval.data.genotypes.coding import Coding
-from bigeval.data.genotypes.joining import joined
-from bigeval.data.genotypes.raw import RawCalls, text_lines
+from bigeval.data.genotypes.raw import RawCalls, require_distinct_animals, text_lines
 from bigeval.data.genotypes.table_form import Known
 from bigeval.data.genotypes.table_text import read_text_table
 from bigeval.data.genotypes.table_typed import read_typed_table
@@ -22,7 +21,7 @@ from bigeval.errors import InputError
 from bigeval.job.sections import Genomic
 
 _LAYOUT_OPTIONS = ("delimiter", "decimal", "header", "skip", "columns", "sheet")
-_KEYS = ("coding", "dosage_tolerance", "missing", "ploidy", "id_column", "markers_in_rows", "vcf_field")
+KEYS = ("coding", "dosage_tolerance", "missing", "ploidy", "id_column", "markers_in_rows", "vcf_field")
 # For each format that is no table: its name, and the keys of [genomic] that it has a use for.
 _FIXED = {
     "bed": ("a PLINK file", ()),
@@ -58,36 +57,37 @@ def opened(
     usual_coding: str | None = None,
     known: Known = Known(),  # noqa: B008 (it is frozen)
 ) -> Iterator[RawCalls]:
-    """Any format but PLINK's .bed is read here, into a temporary file under `scratch`."""
-    options.validate()
-    name, files = tables.source_name(source, "genotypes"), _files(source)
-    (kind, *others), by_file = zip(*(_recognised(file, options) for file in files), strict=True)
-    if set(others) - {kind}:
-        raise InputError(
-            f'{name} holds files of several formats. Pick one with a pattern, such as "folder/*.bed".',
-            code="genotype-file",
-        )
-    coding = _coding(kind, name, options, settings, usual_coding)
-    with contextlib.ExitStack() as stack:
-        spools = (stack.enter_context(tempfile.TemporaryFile(dir=scratch)) for _ in files)
-        calls = [_read(kind, file, own, coding, next(spools), known) for file, own in zip(files, by_file, strict=True)]
-        raw = joined(calls, name, settings.ploidy)
+    """Open one file. Any format but PLINK's .bed is read here, into a temporary file under `scratch`."""
+    (file,) = files_of_one_format(source, options)
+    kind, own = _recognised(file, options)
+    coding = _coding(kind, tables.source_name(file, "genotypes"), options, settings, usual_coding)
+    with tempfile.TemporaryFile(dir=scratch) as spool:
+        raw = _read(kind, file, own, coding, spool, known)
         raw.notes += coding.dosage_findings(raw.name)
         raw.is_imputed, raw.ploidy = coding.rounds and coding.doubtful > 0, settings.ploidy
         if kind not in _FIXED and coding.is_used:
             raw.coding = coding.name
             raw.notes += coding.notes(raw.name)
-        raw.require_distinct_animals()
-        if settings.cross_reference is not None:
-            raw = snp_text.cross_referenced(raw, Path(settings.cross_reference), tables.ReadOptions(options.role))
-            raw.require_distinct_animals()
+        require_distinct_animals(raw.animals, raw.place)
         yield raw
+
+
+def files_of_one_format(source: tables.Source, options: tables.ReadOptions) -> list[tables.Source]:
+    options.validate()
+    files = _files(source)
+    if len(files) > 1 and len({_recognised(file, options)[0] for file in files}) > 1:
+        raise InputError(
+            f"{tables.source_name(source, 'genotypes')} holds files of several formats. Pick one with a pattern, "
+            'such as "folder/*.bed".',
+            code="genotype-file",
+        )
+    return files
 
 
 def _coding(kind: str, name: str, options: tables.ReadOptions, settings: Genomic, usual: str | None) -> Coding:
     coding = Coding(settings, options.missing, usual)
-    what, useful = _FIXED.get(kind, ("a marker table", _KEYS[:-1]))
-    coding.refuse_keys(name, what, [key for key in _KEYS if key not in useful])
+    what, useful = _FIXED.get(kind, ("a marker table", KEYS[:-1]))
+    coding.refuse_keys(name, what, [key for key in KEYS if key not in useful])
     if settings.ploidy > 2:
         coding.refuse_keys(name, "of a polyploid", ("coding", "dosage_tolerance"))
     if kind == "report matrix":

@@ -1,6 +1,6 @@
 """Imports genotypes into the store: matched with the pedigree, and through quality control."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -8,36 +8,24 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bigeval.data import tables
-from bigeval.data.genotypes import formats
+from bigeval.data.genotypes.batches import keeping, write_places
+from bigeval.data.genotypes.files import GenotypeInput
+from bigeval.data.genotypes.joining import Joined
 from bigeval.data.genotypes.quality import QualityControl
-from bigeval.data.genotypes.raw import RawCalls
-from bigeval.data.genotypes.stored import QUALITY, write_calls, write_dosages, write_table
+from bigeval.data.genotypes.stored import FORMAT, QUALITY, sizes_of, write_table
 from bigeval.data.genotypes.table_form import Known
 from bigeval.data.ingest import first_release
-from bigeval.data.ingest.sources import Input
 from bigeval.data.memory import declare_genotypes
 from bigeval.data.store.labels import UNKNOWN, LabelCoder, loose_hashes
 from bigeval.data.store.part import Facts, Part, PartWriter
-from bigeval.data.tables.arrays import from_numpy
+from bigeval.data.tables.arrays import from_numpy, string_array
 from bigeval.errors import InputError, counted, some_of
-from bigeval.findings import MANY, Findings, log_progress
+from bigeval.findings import MANY, Findings
 from bigeval.job.schema import PedigreeSection
-from bigeval.job.sections import Genomic
 from bigeval.runtime.memory_plan import Limit, total
+from bigeval.runtime.threads import Threads
 
-_NOT_STORED = {"scale", "blend", "weight", "tune", "tau", "omega", "method"}
-
-
-class GenotypeInput(Input):
-    """The checksum covers all that is read, with the cross reference, whose path must be resolved."""
-
-    def __init__(self, source: tables.Source, options: tables.ReadOptions, settings: Genomic) -> None:
-        self.settings = settings
-        super().__init__(source, options)
-
-    def parts(self) -> list[tables.Source]:
-        return [*formats.parts_of(self.source), *filter(None, [self.settings.cross_reference])]
+_NOT_STORED = {"scale", "blend", "weight", "tune", "tau", "omega", "method", "marker_weights", "tune_first"}
 
 
 class Recorded(NamedTuple):
@@ -60,28 +48,31 @@ def import_genotypes(
     pedigree_settings: PedigreeSection,
     writer: PartWriter,
     budget: Limit,
-    scratch: Path,
+    threads: int,
     recorded: Recorded | None = None,
 ) -> Part:
     ids = partial(pedigree.label_batches, "animals") if pedigree else recorded.ids if recorded else tuple
     found, known = Findings(), Known(ids)
-    with formats.opened(source.source, source.options, source.settings, scratch, known=known) as raw:
-        budget.require(total(declare_genotypes(len(raw.animals), len(raw.markers))), "The import")
-        codes, parents = np.full(len(raw.animals), UNKNOWN, np.int32), []
-        if pedigree:
-            codes = _match_pedigree(raw, pedigree, found)
-            roles = ("sire", "dam") if pedigree_settings.kind == "sire-dam" else ("sire",)
-            parents = [_genotyped_parents(pedigree, role, codes) for role in roles]
-        elif source.settings.model_fields_set & {"conflicts", "max_conflict_rate"}:
-            found.warn(
-                "key-without-effect", "[genomic] conflicts and max_conflict_rate have no effect without a pedigree."
-            )
-        found.extend(raw.notes)
-        control = QualityControl(raw, source.settings, found)
-        write_table(writer, control.run(parents), QUALITY)
-        animals = raw.animals.filter(from_numpy(control.animals))
-        markers = raw.markers.filter(from_numpy(control.markers))
-        facts = _write_genotypes(raw, control, writer) | {"ploidy": raw.ploidy}
+    joined = source.joined(Threads(threads), known)
+    budget.require(total(declare_genotypes(len(joined.animals), len(joined.markers))), "The import")
+    codes, parents = np.full(len(joined.animals), UNKNOWN, np.int32), []
+    if pedigree:
+        codes = _match_pedigree(joined, pedigree, found)
+        roles = ("sire", "dam") if pedigree_settings.kind == "sire-dam" else ("sire",)
+        parents = [_genotyped_parents(pedigree, role, codes) for role in roles]
+    elif source.settings.model_fields_set & {"conflicts", "max_conflict_rate"}:
+        found.warn("key-without-effect", "[genomic] conflicts and max_conflict_rate have no effect without a pedigree.")
+    found.extend(joined.notes)
+    control = QualityControl(joined, source.settings, found)
+    write_table(writer, control.run(parents), QUALITY)
+    animals = joined.animals.filter(from_numpy(control.animals))
+    markers = joined.markers.filter(from_numpy(control.markers))
+    write_places(writer, keeping(joined.batches, control.animals, control.markers))
+    writer.write_array("moments", np.column_stack(control.call_counts)[control.markers].ravel(), "marker_moment")
+    writer.write_labels("chromosome", [string_array(joined.chromosomes).filter(from_numpy(control.markers))])
+    parts = [batch.part for batch in joined.batches]
+    facts: Facts = {"animals": len(animals), "markers": len(markers), "ploidy": joined.ploidy}
+    facts |= {"calls": [part.url.rpartition("/")[2] for part in parts], "bytes": list(sizes_of(parts))}
     writer.write_labels("animals", [animals])
     write_table(writer, markers)
     writer.write_array("pedigree_codes", codes[control.animals], "animal")
@@ -90,22 +81,22 @@ def import_genotypes(
     filled = f" The {missing:.2%} of missing calls take the mean." if missing > 0 else ""
     found.note(
         "genotypes",
-        f"{raw.name}: using {len(animals):,} of {counted(len(raw.animals), 'animal')} and {len(markers):,} of "
-        f"{counted(len(raw.markers), 'marker')}.{filled}",
+        f"{joined.name}: using {len(animals):,} of {counted(len(joined.animals), 'animal')} and {len(markers):,} of "
+        f"{counted(len(joined.markers), 'marker')}.{filled}",
     )
     found.counts |= {
-        "genotypes_read": len(raw.animals),
-        "markers_read": len(raw.markers),
+        "genotypes_read": len(joined.animals),
+        "markers_read": len(joined.markers),
         "genotyped_animals": len(animals),
         "markers": len(markers),
         "missing_call_rate": missing,
-        "genotype_coding": raw.coding,
-        "ploidy": raw.ploidy,
+        "genotype_coding": joined.coding,
+        "ploidy": joined.ploidy,
     }
     facts["pedigree"] = pedigree.manifest["key"] if pedigree else None
     if recorded:
         facts["records"] = recorded.checksum
-    return writer.finish(source.facts(found, **facts))
+    return writer.finish(source.facts(found, **facts), FORMAT)
 
 
 def report_record_overlap(part: Part, has_record: np.ndarray, records_name: str, found: Findings) -> None:
@@ -123,35 +114,36 @@ def report_record_overlap(part: Part, has_record: np.ndarray, records_name: str,
     )
 
 
-def _match_pedigree(raw: RawCalls, pedigree: Part, found: Findings) -> np.ndarray:
+def _match_pedigree(joined: Joined, pedigree: Part, found: Findings) -> np.ndarray:
     """The pedigree is streamed past the genotyped IDs, which are far fewer."""
-    coder, hashes = LabelCoder.of([raw.animals], len(raw.animals)), loose_hashes(raw.animals)
+    coder, hashes = LabelCoder.of([joined.animals], len(joined.animals)), loose_hashes(joined.animals)
     codes, resembles = np.full(len(hashes), UNKNOWN, np.int32), np.zeros(len(hashes), bool)
     start = 0
     for labels in pedigree.label_batches("animals"):
         rows = coder.encode(labels, insert=False)
         codes[rows[rows >= 0]] = start + np.flatnonzero(rows >= 0)
-        resembles |= np.isin(hashes, loose_hashes(labels))
         start += len(labels)
+    absent = codes == UNKNOWN
+    for labels in pedigree.label_batches("animals") if absent.any() else ():
+        resembles[absent] |= np.isin(hashes[absent], loose_hashes(labels))
 
     def listed(chosen: np.ndarray) -> str:
-        return some_of(raw.animals.take(from_numpy(np.flatnonzero(chosen)[:5])).to_pylist(), int(chosen.sum()))
+        return some_of(joined.animals.take(from_numpy(np.flatnonzero(chosen)[:5])).to_pylist(), int(chosen.sum()))
 
-    absent = codes == UNKNOWN
     near = absent & resembles
     hint = f" But for leading zeros, upper or lower case, or a trailing .0, these would be: {listed(near)}."
     hint = hint if near.any() else ""
     if absent.all():
         examples = some_of(next(pedigree.label_batches("animals"))[:3].to_pylist(), start)
         raise InputError(
-            f"No animal of {raw.name} ({listed(absent)}) is in the pedigree ({examples}).{hint} "
+            f"No animal of {joined.name} ({listed(absent)}) is in the pedigree ({examples}).{hint} "
             "Use the same IDs in both files.",
             code="ids-do-not-match",
         )
     found.counts["genotyped_in_pedigree"] = int((~absent).sum())
     found.tell(
         "genotyped-in-pedigree",
-        f"{raw.name}: {(~absent).sum():,} of {counted(len(codes), 'genotyped animal')} are in the pedigree.{hint}"
+        f"{joined.name}: {(~absent).sum():,} of {counted(len(codes), 'genotyped animal')} are in the pedigree.{hint}"
         + f" The others are added as founders: {listed(absent)}." * bool(absent.any()),
         loudly=bool(hint) or absent.mean() > MANY,
     )
@@ -164,20 +156,3 @@ def _genotyped_parents(pedigree: Part, role: str, codes: np.ndarray) -> np.ndarr
     order = np.argsort(codes)
     rows = order[np.searchsorted(codes[order], parent).clip(max=len(codes) - 1)]
     return np.where((parent >= 0) & (codes[rows] == parent), rows, -1)
-
-
-def _write_genotypes(raw: RawCalls, control: QualityControl, writer: PartWriter) -> Facts:
-    call_counts, animals, markers = control.call_counts, np.flatnonzero(control.animals), control.markers
-
-    def kept() -> Iterator[np.ndarray]:
-        for span, calls in raw.dosage_blocks() if raw.dosages else raw.blocks():
-            log_progress(f"Storing the genotypes: {span.stop:,} markers", span.stop / len(markers))
-            if raw.dosages:
-                calls = np.where(np.isnan(calls), call_counts.mean[span, None], calls).take(animals, axis=1)
-            yield calls[markers[span]]
-
-    if raw.dosages:
-        writer.write_array("moments", np.column_stack(call_counts[:3])[markers].ravel(), "marker_moment")
-        return write_dosages(writer, kept(), len(animals), int(markers.sum()))
-    writer.write_array("counts", call_counts.counts[markers].ravel(), "marker_call")
-    return write_calls(writer, kept(), animals, int(markers.sum()))

@@ -1,170 +1,112 @@
 """The matrix Z of genotyped animals by markers: centred, with missing calls at the mean, and scaled so G = Z Z'."""
 
-import functools
 import math
-import operator
-import threading
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
+import scipy.linalg.blas
 
-from bigeval.data.genotypes.products import Bundles, add_gram
-from bigeval.data.genotypes.stored import MARKER_LABELS, calls_array, calls_bytes, read_moments
+from bigeval.data.genotypes.batches import COLUMNS_AT_ONCE, Centred, read_batches
+from bigeval.data.genotypes.raw import MARKER_LABELS
+from bigeval.data.genotypes.stored import read_moments, stored_bytes
 from bigeval.data.store.part import Part
-from bigeval.kernels import packed as kernels
+from bigeval.kernels.packed import mirror_upper
 from bigeval.runtime.memory_plan import Array, allowance
-from bigeval.runtime.threads import Threads, split
+from bigeval.runtime.threads import Threads
 
-Returned = TypeVar("Returned")
-
-_GRAM_MARKERS = 8192
-_FEWEST_COLUMNS = 8  # a bundle in single precision, or two in double
+HALF = "half"  # the scale that takes every allele frequency as 0.5, for metafounders
+_UNPACKED = 1 << 19  # calls at a time
 
 
 class Markers:
-    """Chunks are ranges of markers. They stay in memory as far as `memory` bytes allow; the rest are read anew
-    for each product. Products may be called from several threads at once."""
+    """`Centred` says what `memory` and `chunks` do. `single` lets many columns be multiplied in single precision."""
 
-    def __init__(self, part: Part, scale: str, threads: Threads, memory: int) -> None:
+    def __init__(
+        self, part: Part, scale: str, threads: Threads, memory: int, weights: np.ndarray | None = None
+    ) -> None:
+        """`weights` multiply the markers' variances."""
         self.part, self.threads = part, threads
         self.animal_count: int = part.facts["animals"]
         self.marker_count: int = part.facts["markers"]
-        self.chunk_count = part.chunk_count(calls_array(part))
-        self._height: int = part.facts["chunk_markers"]
-        chunk_bytes = calls_bytes(part, part.facts["chunk_markers"])
-        self._resident_chunks = min(self.chunk_count, max(0, memory) // chunk_bytes)
-        self.resident_bytes = self._resident_chunks * chunk_bytes
-        self._resident: dict[int, np.ndarray] = {}
-        self._loading = threading.Lock()
-
         _, self.mean, squares = read_moments(part).T.copy()
+        self.centred = Centred(read_batches(part), self.mean, threads, memory)
         ploidy = part.facts.get("ploidy", 2)
         self.frequency = self.mean / ploidy  # of the counted allele
-        self.scale = _scales(scale, self.frequency, ploidy, squares / (self.animal_count - 1))  # of copies - mean, in Z
-        self.column_squares = squares * self.scale**2  # the diagonal of Z' Z
-        self._values = np.zeros((self.chunk_count * self._height, 4))  # of Z, by marker and call
-        self._values[: self.marker_count, :3] = (np.arange(3.0) - self.mean[:, None]) * self.scale[:, None]
+        centre = np.full(self.marker_count, 0.5) if scale == HALF else self.frequency
+        weights = np.ones(self.marker_count) if weights is None else weights
+        self.scale = _scales(scale, centre, ploidy, squares / (self.animal_count - 1), weights)  # of copies, in Z
+        self.column_means = self.scale * ploidy * (self.frequency - centre)
+        self.column_squares = squares * self.scale**2 + self.animal_count * self.column_means**2  # Z' Z's diagonal
 
     def labels(self) -> pa.Table:
         """The columns marker, allele (the counted one) and other_allele."""
         return pa.table({name: self.part.labels(name) for name in MARKER_LABELS})
 
-    def span(self, chunks: range) -> slice:
-        """The markers of consecutive chunks."""
-        return slice(*(min(end * self._height, self.marker_count) for end in (chunks.start, chunks.stop)))
-
     def times(self, effects: np.ndarray, *, single: bool = False, chunks: range | None = None) -> np.ndarray:
-        """Return Z A. With `chunks`, A has the rows of their span only, and the results of all shards add up.
-        `single` lets more than four columns be multiplied in single precision; the result is always float64."""
-        chunks = range(self.chunk_count) if chunks is None else chunks
-        span = self.span(chunks)
-        columns = as_columns(effects, span.stop - span.start)
-        # Each thread sums on its own, so many threads take few columns at a time.
-        step = _FEWEST_COLUMNS * max(1, math.ceil(2 * columns.shape[1] / (_FEWEST_COLUMNS * self.threads.count)))
+        """Return Z A."""
+        columns = _as_columns(effects, self.marker_count)
         total = np.zeros((self.animal_count, columns.shape[1]))
-        for at in range(0, columns.shape[1], step):
-            self._add_product(columns[:, at : at + step], single, chunks, total[:, at : at + step])
+        if self.column_means.any() and (chunks is None or 0 in chunks):
+            total += np.einsum("j,ja->a", self.column_means, columns)
+        self.centred.add_product(columns, self.scale, total, single, chunks)
         return total.reshape(self.animal_count, *effects.shape[1:])
 
-    def _add_product(self, columns: np.ndarray, single: bool, chunks: range, out: np.ndarray) -> None:
-        bundles, first = Bundles(columns.shape[1], single), self.span(chunks).start
-        bundled = bundles.of(columns, len(chunks) * self._height)
-
-        def multiply(piece: range) -> np.ndarray:
-            sums = bundles.zeros(self.animal_count)
-            for start, words, values in self._blocks(piece):
-                bundles.add_product(words, values, bundled[:, start - first :], sums)
-            return sums
-
-        out += bundles.columns(functools.reduce(operator.iadd, self._map_pieces(multiply, chunks)))
-
     def transposed_times(self, values: np.ndarray, *, single: bool = False, chunks: range | None = None) -> np.ndarray:
-        """Return Z' V, or with `chunks` the rows of their span."""
-        chunks = range(self.chunk_count) if chunks is None else chunks
-        span = self.span(chunks)
-        bundles = Bundles(math.prod(values.shape[1:]), single)
-        bundled = bundles.of(as_columns(values, self.animal_count), self.animal_count)
-        products = bundles.zeros(len(chunks) * self._height)
+        """Return Z' V."""
+        columns = _as_columns(values, self.animal_count)
+        products = self.centred.transposed_product(columns, single, chunks)
+        products *= self.scale[:, None]
+        if self.column_means.any() and (chunks is None or 0 in chunks):
+            products += np.outer(self.column_means, columns.sum(axis=0, dtype=np.float64))
+        return products.reshape(len(products), *values.shape[1:])
 
-        def multiply(piece: range) -> None:
-            for start, words, entries in self._blocks(piece):
-                bundles.add_transposed_product(words, entries, bundled, products[:, start - span.start :])
+    def unpacked(self, markers: slice, animals: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        """Return rows of Z', for chosen animals."""
+        z = self.centred.unpacked(markers, animals, self.scale, dtype)
+        if self.column_means.any():
+            z += self.column_means[markers, None]
+        return z
 
-        self._map_pieces(multiply, chunks)
-        length = span.stop - span.start
-        return bundles.columns(products[:, :length]).reshape(length, *values.shape[1:])
+    def stretches(self, animals: np.ndarray, fewest: int = 1) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield all rows of Z', some at a time."""
+        step = max(fewest, _UNPACKED // len(animals))
+        for markers in (slice(start, start + step) for start in range(0, self.marker_count, step)):
+            yield markers, self.unpacked(markers, animals)
 
     def gram(self, animals: np.ndarray | None = None) -> np.ndarray:
-        """Return G, or its block for chosen animals, in double precision."""
-        chosen = self._chosen(animals)
-        block = np.zeros((len(chosen),) * 2)
+        """Return G, or its block for chosen animals."""
+        chosen = np.arange(self.animal_count) if animals is None else animals
+        block = np.zeros((len(chosen),) * 2, order="F")
         # Each step passes over the whole block, so it takes many markers, in a small share of the block's memory.
-        step = max(1, min(_GRAM_MARKERS, block.nbytes // (8 * self.animal_count)) // self._height)
-        for first in range(0, self.chunk_count, step):
-            _, words, values = zip(*self._blocks(range(self.chunk_count)[first : first + step]), strict=True)
-            add_gram(np.vstack(words), np.vstack(values), chosen, self.threads, block)
-        kernels.mirror_upper(block)
-        return block
+        for _, z in self.stretches(chosen, min(512, len(chosen) // 32)):
+            block = scipy.linalg.blas.dsyrk(1.0, z.T, 1.0, block, lower=True, overwrite_c=True)
+        mirror_upper(block.T)
+        return block.T
 
     def diagonal(self) -> np.ndarray:
         """Return the diagonal of G."""
-        bundles = Bundles(1)
-
-        def add_squares(piece: range) -> np.ndarray:
-            sums = bundles.zeros(self.animal_count)
-            for _, words, values in self._blocks(piece):
-                bundles.add_product(words, values**2, np.ones((1, len(values))), sums)
-            return sums[0]
-
-        return np.sum(self._map_pieces(add_squares, range(self.chunk_count)), axis=0)
-
-    def unpacked(self, chunk: int, animals: np.ndarray) -> np.ndarray:
-        """Return a chunk of Z', for chosen animals."""
-        ((_, words, values),), span = self._blocks(range(chunk, chunk + 1)), self.span(range(chunk, chunk + 1))
-        dense = np.empty((span.stop - span.start, len(animals)))
-        kernels.unpack(words, values, animals, dense)
-        return dense
-
-    def _blocks(self, chunks: range) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield each chunk's first marker, its calls as words[group, animal], and their values."""
-        for chunk in chunks:
-            start, words = chunk * self._height, self._chunk(chunk)
-            yield start, words, self._values[start : start + kernels.GROUP * len(words)]
-
-    def _chunk(self, chunk: int) -> np.ndarray:
-        calls = self._resident.get(chunk)
-        if calls is None:
-            calls = self.part.read_chunk(calls_array(self.part), chunk).reshape(-1, self.animal_count)
-            with self._loading:  # the first chunks to be used stay, which on a worker are those of its shard
-                if len(self._resident) < self._resident_chunks:
-                    self._resident[chunk] = calls
-        return calls
-
-    def _map_pieces(self, task: Callable[[range], Returned], chunks: range) -> list[Returned]:
-        pieces = split(chunks.start, chunks.stop, self.threads.count)
-        return self.threads.run([functools.partial(task, range(piece.start, piece.stop)) for piece in pieces])
-
-    def _chosen(self, animals: np.ndarray | None) -> np.ndarray:
-        everyone = np.arange(self.animal_count)
-        return everyone if animals is None else everyone[animals]
+        diagonal = self.centred.row_squares(self.scale)
+        if self.column_means.any():
+            diagonal += 2 * self.times(self.column_means) - self.column_means @ self.column_means
+        return diagonal
 
 
 def declare_products(part: Part, threads: int) -> Array:
     """What the threads of a product hold: each its sums, the chunk that it streams, and the one before."""
-    each = 8 * _FEWEST_COLUMNS * part.facts["animals"] + 2 * calls_bytes(part, part.facts["chunk_markers"])
-    return allowance("products with genotypes", each) * max(2, min(threads, part.chunk_count(calls_array(part))))
+    whole, chunk = stored_bytes(part)
+    each = 8 * COLUMNS_AT_ONCE * part.facts["animals"] + 2 * chunk
+    return allowance("products with genotypes", each * max(2, min(threads, whole // chunk)) + 24 * _UNPACKED)
 
 
-def _scales(kind: str, frequency: np.ndarray, ploidy: int, variance: np.ndarray) -> np.ndarray:
-    if kind == "vanraden":
-        return np.full(len(frequency), (ploidy * frequency @ (1 - frequency)) ** -0.5)
+def _scales(kind: str, frequency: np.ndarray, ploidy: int, variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if kind != "standardized":
+        return np.sqrt(weights / (ploidy * frequency @ (1 - frequency)))
     varies = variance > 0
-    return varies / np.sqrt(np.where(varies, variance, 1.0) * varies.sum())
+    return np.sqrt(weights * varies / np.where(varies, variance, 1.0) / varies.sum())
 
 
-def as_columns(values: np.ndarray, length: int) -> np.ndarray:
+def _as_columns(values: np.ndarray, length: int) -> np.ndarray:
     if len(values) != length:
         raise ValueError(f"Expected {length} rows, not {len(values)}.")
     return values.reshape(length, math.prod(values.shape[1:]))

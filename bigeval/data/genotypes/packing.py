@@ -1,10 +1,8 @@
 """Calls at two bits each: 0, 1 or 2 copies of the counted allele, or MISSING, from a byte's low bits up."""
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 
-from bigeval.kernels.calls import group_by_animal
+from bigeval.kernels.calls import group_by_animal, recode
 from bigeval.kernels.packed import GROUP
 
 MISSING = 3
@@ -37,26 +35,16 @@ def as_copies(calls: np.ndarray, count: int) -> np.ndarray:
 
 def recoded(calls: np.ndarray, codes: list[int]) -> np.ndarray:
     """Return a copy with each call c replaced by codes[c]."""
-    table = pack(np.array(codes, np.uint8)[_CODES]).tobytes()
-    return np.frombuffer(bytearray(calls.data).translate(table), np.uint8).reshape(calls.shape)
+    out = np.empty(calls.shape, np.uint8)
+    recode(calls.ravel(), np.array(codes), out.ravel())
+    return out
 
 
-def as_words(calls: np.ndarray) -> np.ndarray:
+def as_words(calls: np.ndarray, animals: int) -> np.ndarray:
     """Turn packed rows of markers into words[group, animal], each with an animal's calls at GROUP markers."""
-    filling = np.full((-len(calls) % GROUP, calls.shape[1]), 85 * MISSING, np.uint8)
-    rows = np.concatenate([calls, filling])
-    grouped = np.empty((len(rows) // GROUP, 4 * rows.shape[1], GROUP // 4), np.uint8)
-    group_by_animal(rows, grouped)
-    return grouped.view("<u8")[:, :, 0]
-
-
-def regrouped(blocks: Iterable[np.ndarray], height: int) -> Iterator[np.ndarray]:
-    """Yield the same rows in blocks of `height`, and then those that are left."""
-    held: np.ndarray | None = None
-    for block in blocks:
-        held = block if held is None else np.concatenate([held, block])
-        while len(held) >= height:
-            yield held[:height]
-            held = held[height:]
-    if held is not None and len(held):
-        yield held
+    rows = np.empty((GROUP * -(-len(calls) // GROUP), -(-animals // 32)), np.uint64)
+    rows.view(np.uint8)[: len(calls), : calls.shape[1]] = calls
+    rows.view(np.uint8)[len(calls) :] = 85 * MISSING
+    words = np.empty((len(rows) // GROUP, animals), np.uint64)
+    group_by_animal(rows, words)
+    return words

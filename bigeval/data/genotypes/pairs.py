@@ -1,30 +1,42 @@
 """Compares animals in pairs, on a panel of informative markers: progeny with parents, and look-alikes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from bigeval.data.genotypes.packing import as_words, regrouped, unpack
-from bigeval.data.genotypes.raw import RawCalls
+from bigeval.data.genotypes.joining import Joined
+from bigeval.data.genotypes.packing import unpack
 from bigeval.kernels import calls as kernels
 from bigeval.kernels.packed import GROUP
 
 PANEL_MARKERS = 2048
 FEWEST_MARKERS = 50  # on fewer, two animals can be alike, or one miscall a conflict, by chance
 DUPLICATE_LIKENESS = 0.98
-_BANDS, _BAND_MARKERS = 128, 20
+_BANDS, _BANDS_AT_ONCE, _BAND_MARKERS = 128, 8, 20
 _NEIGHBOURS = 4
 
 
 class Panel:
     """Up to PANEL_MARKERS of the candidates, evenly spread, as one packed row an animal."""
 
-    def __init__(self, raw: RawCalls, candidates: np.ndarray) -> None:
+    def __init__(self, joined: Joined, candidates: np.ndarray) -> None:
         self.size = min(PANEL_MARKERS, len(candidates))
-        chosen = np.zeros(len(raw.markers), bool)
         self.markers = candidates[np.arange(self.size) * len(candidates) // self.size]
-        chosen[self.markers] = True
-        self._words = np.empty((len(raw.animals), -(-self.size // GROUP)), np.uint64)
-        for group, calls in enumerate(regrouped((calls[chosen[span]] for span, calls in raw.blocks()), GROUP)):
-            self._words[:, group] = as_words(calls)[0, : len(raw.animals)]
+        places, words = (
+            np.full(len(joined.markers), -1),
+            np.zeros((-(-self.size // GROUP), len(joined.animals)), np.uint64),
+        )
+        places[self.markers] = np.arange(self.size)
+        words[-1] = np.uint64((1 << 64) - (1 << 2 * ((self.size - 1) % GROUP + 1)))  # missing calls fill it up
+        for batch in joined.batches:
+            own, rows = places[batch.columns], slice(batch.rows[0], batch.rows[-1] + 1)
+            for span, chunk in batch.chunks_with(own >= 0, "calls"):
+                for j in np.flatnonzero(own[span] >= 0).tolist():
+                    group, place = divmod(own[span][j], GROUP)
+                    kernels.copy_marker(
+                        chunk.genotypes[j // GROUP], j % GROUP, batch.swapped[span][j], words[group, rows], place
+                    )
+        self._words = np.ascontiguousarray(words.T)
 
     def opposite_rates(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The share of markers at which each pair are opposite homozygotes, which parent and progeny cannot be."""
@@ -47,16 +59,12 @@ class Panel:
         """
         from scipy.sparse import coo_array, csgraph
 
-        random = np.random.default_rng(0)
-        keys, count = np.empty(len(self._words), np.int64), len(animals)
+        count = len(animals)
         leader = np.arange(count)
-        for _ in range(_BANDS):
-            kernels.band_keys(self._words.view(np.uint8), random.choice(self.size, _BAND_MARKERS, replace=False), keys)
-            order = random.permutation(np.flatnonzero(keys[animals] >= 0))
-            order = order[np.argsort(keys[animals[order]], kind="stable")]
-            ordered = keys[animals[order]]
+        for order, ordered in self._sorted_by_bands(animals):
             for gap in range(1, _NEIGHBOURS + 1):
-                at = np.flatnonzero((ordered[gap:] == ordered[:-gap]) & (leader[order[gap:]] != leader[order[:-gap]]))
+                at = np.flatnonzero(ordered[gap:] == ordered[:-gap])
+                at = at[leader[order[at]] != leader[order[at + gap]]]
                 at = at[self.likeness(animals[order[at]], animals[order[at + gap]]) >= DUPLICATE_LIKENESS]
                 if len(at):
                     ends = leader[order[at]], leader[order[at + gap]]
@@ -64,6 +72,19 @@ class Panel:
                     sets = csgraph.connected_components(links, directed=False)[1]
                     leader = np.unique(sets, return_index=True)[1][sets[leader]]
         return animals[leader]
+
+    def _sorted_by_bands(self, animals: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield places among `animals` in the order of their calls at a band of markers, and those calls."""
+        random, keys = np.random.default_rng(0), np.empty((_BANDS_AT_ONCE, len(self._words)), np.int64)
+        bits = len(animals).bit_length()
+        for _ in range(_BANDS // _BANDS_AT_ONCE):
+            bands = [random.choice(self.size, min(_BAND_MARKERS, (63 - bits) // 2), replace=False) for _ in keys]
+            kernels.band_keys(self._words.view(np.uint8), np.array(bands), keys)
+            shuffled = random.permutation(len(animals))
+            for own in keys.take(animals[shuffled], axis=1):
+                # Sorting numbers that end in their place is far faster than sorting places.
+                both = np.sort((own << bits | np.arange(len(own)))[own >= 0])
+                yield shuffled[both & ((1 << bits) - 1)], both >> bits
 
     def _compare(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         counts = np.empty((len(first), 3), np.int64)

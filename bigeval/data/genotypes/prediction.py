@@ -1,17 +1,16 @@
-"""Predicts animals from their calls and a table of marker effects, with markers matched by name and allele."""
+"""Values animals by their calls and a table of marker effects, with markers matched by name and allele."""
 
 import numpy as np
 import pyarrow as pa
 
 from bigeval.data.genotypes.alleles import compared, described
-from bigeval.data.genotypes.call_counts import count_calls
-from bigeval.data.genotypes.packing import MISSING, as_words
-from bigeval.data.genotypes.products import Bundles
-from bigeval.data.genotypes.raw import RawCalls
+from bigeval.data.genotypes.batches import Centred
+from bigeval.data.genotypes.call_counts import count_calls, missing_calls
+from bigeval.data.genotypes.joining import Joined
 from bigeval.data.tables.arrays import from_numpy, to_floats
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import Findings
-from bigeval.kernels.packed import GROUP
+from bigeval.runtime.threads import Threads
 
 _EFFECT_KEYS = ("term", "coefficient", "trait")
 _FEWEST_MATCHED = 0.5
@@ -19,8 +18,11 @@ _LOW_CALL_RATE = 0.8
 _DRIFT = 0.05  # of new animals from the evaluation's, as a share of pq
 
 
-def predicted(effects: pa.Table, raw: RawCalls, found: Findings) -> pa.Table:
-    """`effects` has MARKER_COLUMNS. A marker that is absent or not called counts at the evaluation's mean."""
+def marker_values(effects: pa.Table, raw: Joined, found: Findings) -> tuple[pa.Table, np.ndarray, np.ndarray]:
+    """Return the term, coefficient and trait of each effect; the values by animal and effect; and the call rates.
+
+    `effects` has MARKER_COLUMNS. A marker that is absent or not called counts at the evaluation's mean.
+    """
     count = len(effects["marker"].unique())
     markers, sets = effects.slice(0, count), effects.take(from_numpy(np.arange(0, len(effects), count)))
     if len(effects) % count or not all(
@@ -35,50 +37,16 @@ def predicted(effects: pa.Table, raw: RawCalls, found: Findings) -> pa.Table:
 
     # By marker of the file, in terms of the allele that it counts. Its other markers count for nothing.
     frequency = np.where(swapped, 1 - _numbers(markers, "frequency"), _numbers(markers, "frequency"))[used]
-    mean, weights = np.zeros(len(raw.markers) + GROUP), np.zeros((len(raw.markers) + GROUP, len(sets) + 1))
+    mean, weights = np.zeros(len(raw.markers)), np.zeros((len(raw.markers), len(sets)))
     mean[rows[used]] = raw.ploidy * frequency
-    signed = _numbers(effects, "effect").reshape(-1, count) * np.where(swapped, -1, 1)
-    weights[rows[used]] = np.column_stack([signed.T[used], np.ones(len(used))])
-    sums, called = (_sums_of_dosages if raw.dosages else _sums_of_calls)(raw, mean, weights[:, :-1], weights[:, -1])
-    animals, call_rate = len(raw.animals), called / count
+    weights[rows[used]] = (_numbers(effects, "effect").reshape(-1, count) * np.where(swapped, -1, 1)).T[used]
+    animals = len(raw.animals)
+    sums = np.zeros((animals, len(sets)))
+    Centred(raw.batches, mean, Threads(), 0).add_product(weights, np.ones(len(mean)), sums)
+    call_rate = (len(used) - missing_calls(raw, np.isin(np.arange(len(mean)), rows))) / count
     _report_call_rates(raw, call_rate, found)
     _compare_frequencies(raw, rows[used], frequency, found)
-
-    animal, effect = (from_numpy(index.ravel()) for index in np.indices((animals, len(sets))))
-    return pa.table(
-        {
-            "animal": raw.animals.take(animal),
-            **{name: sets[name].take(effect) for name in _EFFECT_KEYS},
-            "ebv": from_numpy((sums + _numbers(sets, "constant")).ravel()),
-            "call_rate": from_numpy(call_rate).take(animal),
-        }
-    )
-
-
-def _sums_of_calls(
-    raw: RawCalls, mean: np.ndarray, weights: np.ndarray, is_used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each animal's sums of weight (copies - mean), and its number of used calls."""
-    is_call, many, one = np.arange(4) != MISSING, Bundles(weights.shape[1]), Bundles(1)
-    values, counting = (np.arange(4) - mean[:, None]) * is_call, is_used[:, None] * is_call
-    sums, called = many.zeros(len(raw.animals)), one.zeros(len(raw.animals))
-    for span, calls in raw.blocks():
-        words = as_words(calls)
-        padded = slice(span.start, span.start + GROUP * len(words))  # words are filled up with missing calls
-        ones = np.ones((1, GROUP * len(words)))
-        many.add_product(words, values[padded], many.of(weights[padded], ones.size), sums)
-        one.add_product(words, counting[padded], ones, called)
-    return many.columns(sums), called[0]
-
-
-def _sums_of_dosages(
-    raw: RawCalls, mean: np.ndarray, weights: np.ndarray, is_used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    sums, called = np.zeros((len(raw.animals), weights.shape[1])), np.zeros(len(raw.animals))
-    for span, dosages in raw.dosage_blocks():
-        sums += np.nan_to_num(dosages - mean[span, None]).T @ weights[span]
-        called += is_used[span] @ ~np.isnan(dosages)
-    return sums, called
+    return sets.select(_EFFECT_KEYS), sums + _numbers(sets, "constant"), call_rate
 
 
 def _is_set(rows: pa.Table, markers: pa.Table) -> bool:
@@ -95,7 +63,7 @@ def _numbers(table: pa.Table, column: str) -> np.ndarray:
     return values
 
 
-def _match(markers: pa.Table, raw: RawCalls, found: Findings) -> tuple[np.ndarray, np.ndarray]:
+def _match(markers: pa.Table, raw: Joined, found: Findings) -> tuple[np.ndarray, np.ndarray]:
     """Return each marker's row in the file, or -1; and whether the file counts its other allele."""
     by_suffix = set(markers["marker"].to_pylist()) != set(raw.markers["marker"].to_pylist())
     (names, ours), (given, theirs) = (described(each, by_suffix=by_suffix) for each in (markers, raw.markers))
@@ -138,7 +106,7 @@ def _match(markers: pa.Table, raw: RawCalls, found: Findings) -> tuple[np.ndarra
     return rows, swapped
 
 
-def _report_call_rates(raw: RawCalls, call_rate: np.ndarray, found: Findings) -> None:
+def _report_call_rates(raw: Joined, call_rate: np.ndarray, found: Findings) -> None:
     if len(poor := np.flatnonzero(call_rate < _LOW_CALL_RATE)):
         examples = some_of(raw.animals.take(from_numpy(poor[:5])).to_pylist(), len(poor))
         found.warn(
@@ -148,7 +116,7 @@ def _report_call_rates(raw: RawCalls, call_rate: np.ndarray, found: Findings) ->
         )
 
 
-def _compare_frequencies(raw: RawCalls, rows: np.ndarray, frequency: np.ndarray, found: Findings) -> None:
+def _compare_frequencies(raw: Joined, rows: np.ndarray, frequency: np.ndarray, found: Findings) -> None:
     """`frequency` is the evaluation's, of the allele that the file is taken to count at these rows."""
     call_counts = count_calls(raw, np.ones(len(raw.animals), bool))
     called, own, spread = call_counts.called[rows], call_counts.mean[rows] / raw.ploidy, frequency * (1 - frequency)

@@ -1,70 +1,143 @@
-"""Products with one chunk of calls, given as words[group, animal] with the entries values[marker, call]."""
+"""One chunk of packed calls or of dosages: its counts, and products with it."""
 
-import functools
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from bigeval.kernels import packed as kernels
-from bigeval.runtime.threads import Threads
+from bigeval.kernels import calls, dosages, lanes, packed
 
-_GRAM_ROWS = 32
-
-
-class Bundles:
-    """Holds columns as the kernels take them: [bundle, row] for one column, else [bundle, row, lane]."""
-
-    def __init__(self, count: int, single: bool = False) -> None:
-        self._count = count
-        self._dtype = np.dtype(np.float32 if single and count > 4 else np.float64)
-        self._lanes = 1 if count == 1 else kernels.ROW_BYTES // self._dtype.itemsize
-
-    def zeros(self, rows: int, bundles: int | None = None) -> np.ndarray:
-        """Rows are aligned, or half of them would straddle two lines of the cache."""
-        shape = (bundles or -(-self._count // self._lanes), rows, self._lanes)[: 2 if self._lanes == 1 else 3]
-        spare = np.zeros(math.prod(shape) * self._dtype.itemsize + 64, np.uint8)
-        return spare[-spare.ctypes.data % 64 :][: len(spare) - 64].view(self._dtype).reshape(shape)
-
-    def of(self, columns: np.ndarray, rows: int) -> np.ndarray:
-        bundled = self.zeros(rows)
-        for index, bundle in enumerate(bundled):
-            some = columns[:, index * self._lanes : (index + 1) * self._lanes]
-            bundle.reshape(rows, self._lanes)[: len(some), : some.shape[1]] = some
-        return bundled
-
-    def columns(self, bundled: np.ndarray) -> np.ndarray:
-        columns = np.empty((bundled.shape[1], self._count))
-        for index, bundle in enumerate(bundled):
-            some = columns[:, index * self._lanes : (index + 1) * self._lanes]
-            some[:] = bundle.reshape(len(some), self._lanes)[:, : some.shape[1]]
-        return columns
-
-    def add_product(
-        self, words: np.ndarray, values: np.ndarray, effects: np.ndarray, out: np.ndarray, first: int = 0
-    ) -> None:
-        """out += Z[first:] @ effects."""
-        work = self.zeros(kernels.WORK_ROWS, 1)[0]
-        for bundle, sums in zip(effects, out, strict=True):
-            kernels.add_product(words, values, bundle, first, work, sums)
-
-    def add_transposed_product(
-        self, words: np.ndarray, values: np.ndarray, columns: np.ndarray, out: np.ndarray
-    ) -> None:
-        work = self.zeros(kernels.WORK_ROWS, 1)[0]
-        for bundle, sums in zip(columns, out, strict=True):
-            kernels.add_transposed_product(words, values, bundle, work, sums)
+WIDEST = 4  # columns in one pass over a chunk, and twice as many in single precision
 
 
-def add_gram(words: np.ndarray, values: np.ndarray, rows: np.ndarray, threads: Threads, out: np.ndarray) -> None:
-    """out += Z[rows] @ Z[rows]'. Most of the lower triangle is left out."""
-    chosen = words.take(rows, axis=1)
+class Chunk(NamedTuple):
+    genotypes: np.ndarray  # words[group, animal], or dosages[marker, animal] with NaN where missing
+    means: np.ndarray
+    has_missing: bool = True
 
-    def add_rows(start: int) -> None:
-        animals = rows[start : start + _GRAM_ROWS]
-        bundles, dense = Bundles(len(animals)), np.empty((len(values), len(animals)))
-        kernels.unpack(words, values, animals, dense)
-        sums = bundles.zeros(len(rows) - start)
-        bundles.add_product(chosen, values, bundles.of(dense, len(dense)), sums, start)
-        out[start : start + _GRAM_ROWS, start:] += bundles.columns(sums).T
+    @property
+    def is_packed(self) -> bool:
+        return self.genotypes.dtype == np.uint64
 
-    threads.run([functools.partial(add_rows, start) for start in range(0, len(rows), _GRAM_ROWS)])
+    @property
+    def height(self) -> int:
+        """The markers of a row."""
+        return packed.GROUP if self.is_packed else 1
+
+    def unpacked(self, markers: np.ndarray, animals: np.ndarray, scales: np.ndarray, dtype: type) -> np.ndarray:
+        """Return [marker, animal] less the means and times the scales. The markers are in order."""
+        first, out = markers[:1].sum() // self.height, np.empty((len(markers), len(animals)), dtype)  # type: ignore[var-annotated]
+        chosen = self.genotypes[first : markers[-1:].sum() // self.height + 1].take(animals, axis=1)
+        if self.is_packed:
+            packed.unpack(chosen, markers - first * self.height, self.means[markers], scales, out)
+        else:
+            out[:] = np.nan_to_num(chosen[markers - first] - self.means[markers, None]) * scales[:, None]
+        return out
+
+    def add_squares(self, scales: np.ndarray, out: np.ndarray) -> None:
+        if self.is_packed:
+            packed.add_squares(self.genotypes, self.means, scales, out)
+        else:
+            out += scales**2 @ np.nan_to_num(self.genotypes - self.means[:, None]) ** 2
+
+    def sums(self) -> np.ndarray:
+        """Return each marker's sums of 1, x and x² over its calls."""
+        if not self.is_packed:
+            x, called = np.nan_to_num(self.genotypes), (~np.isnan(self.genotypes)).sum(axis=1)
+            return np.column_stack(
+                [called, x.sum(axis=1, dtype=np.float64), np.einsum("ji,ji->j", x, x, dtype=np.float64)]
+            )
+        bits = np.zeros((packed.GROUP * len(self.genotypes), 3), np.int64)
+        calls.count_bits(self.genotypes, bits)
+        low, high, missing = bits[: len(self.means)].T
+        return np.column_stack(
+            [self.genotypes.shape[1] - missing, low + 2 * high - 3 * missing, low + 4 * high - 5 * missing]
+        )
+
+    def missing(self, markers: np.ndarray) -> np.ndarray:
+        """Return each animal's missing calls at the flagged markers."""
+        if not self.is_packed:
+            return np.isnan(self.genotypes[markers]).sum(axis=0, dtype=np.int32)
+        flags, counts = (
+            np.zeros((len(self.genotypes) * packed.GROUP, 2), bool),
+            np.zeros(self.genotypes.shape[1], np.int32),
+        )
+        flags[: len(markers), 0] = markers
+        calls.add_missing(self.genotypes, np.packbits(flags, bitorder="little").view(np.uint64), counts)
+        return counts
+
+
+class ByAnimal:
+    """Columns with a row for each animal, laid out for the kernels."""
+
+    def __init__(self, animals: int, columns: int, *, is_packed: bool, single: bool = False) -> None:
+        """`single` allows single precision."""
+        single = single and columns > WIDEST
+        self._animals, self._columns, self._is_packed, step = animals, columns, is_packed, WIDEST << single
+        self._number: type = np.float32 if single else np.float64
+        count = packed.BLOCK[32 if single else 64]
+        self._block = lanes.lanes_of(self._number, count)
+        self._parts = [slice(first, min(first + step, columns)) for first in range(0, columns * is_packed, step)]
+        self._widths = [step if single else 1 << (part.stop - part.start - 1).bit_length() for part in self._parts]
+        self._blocks = [lanes.zeros(-(-animals * width // count), self._block) for width in self._widths]
+        self._plain = np.zeros((columns * (not is_packed), animals))
+
+    @classmethod
+    def of(cls, values: np.ndarray, *, is_packed: bool, single: bool = False) -> "ByAnimal":
+        new = cls(*values.shape, is_packed=is_packed, single=single)
+        for own, rows, columns in new._views():
+            own[:] = values[rows, columns].reshape(own.shape)
+        return new
+
+    def values(self) -> np.ndarray:
+        out = np.empty((self._animals, self._columns))
+        for own, rows, columns in self._views():
+            out[rows, columns] = own.reshape(-1, own.shape[-1])
+        return out
+
+    def add_product(self, chunk: Chunk, effects: np.ndarray) -> None:
+        if not self._is_packed:
+            dosages.add_product(chunk.genotypes, chunk.means, np.ascontiguousarray(effects), self._plain)
+            return
+        means = self._means(chunk)
+        for part, width, sums in zip(self._parts, self._widths, self._blocks, strict=True):
+            own = np.zeros(len(means), lanes.lanes_of(self._number, width))
+            lanes.plain(own)[: len(effects), : part.stop - part.start] = effects[:, part]
+            packed.add_product(self._words(chunk, width), means, _looks_for_missing(chunk, width), own, sums)
+
+    def transposed_product(self, chunk: Chunk, out: np.ndarray) -> None:
+        if not self._is_packed:
+            dosages.transposed_product(chunk.genotypes, chunk.means, self._plain, out)
+            return
+        means, work = self._means(chunk), lanes.zeros(packed.GROUP, self._block)
+        for part, width, values in zip(self._parts, self._widths, self._blocks, strict=True):
+            own = np.empty(len(means), lanes.lanes_of(self._number, width))
+            packed.transposed_product(
+                self._words(chunk, width), means, _looks_for_missing(chunk, width), values, work, own
+            )
+            out[:, part] = lanes.plain(own)[: len(out), : part.stop - part.start]
+
+    def _views(self) -> list[tuple[np.ndarray, slice, slice]]:
+        """Return arrays whose last axis is the column, each with the animals and the columns that it holds."""
+        if not self._is_packed:
+            return [(self._plain.T, slice(None), slice(None))]
+        views = []
+        for part, width, blocks in zip(self._parts, self._widths, self._blocks, strict=True):
+            own = lanes.plain(blocks).reshape(len(blocks), width, -1)[:, : part.stop - part.start].mT
+            whole = (len(own) - 1) * own.shape[1]
+            views += [(own[:-1], slice(whole), part), (own[-1, whole - self._animals :], slice(whole, None), part)]
+        return views
+
+    def _means(self, chunk: Chunk) -> np.ndarray:
+        means = np.zeros(packed.GROUP * len(chunk.genotypes))
+        means[: len(chunk.means)] = chunk.means
+        return packed.with_offsets(means).astype(self._number)
+
+    def _words(self, chunk: Chunk, width: int) -> np.ndarray:
+        """The last block must not start before the first animal."""
+        lacking = lanes.lane_shape(self._block)[0] // width - self._animals
+        return np.pad(chunk.genotypes, ((0, 0), (lacking, 0))) if lacking > 0 else chunk.genotypes
+
+
+def _looks_for_missing(chunk: Chunk, width: int) -> bool:
+    """With several columns the test costs nothing, and the compiler does worse without it."""
+    return chunk.has_missing or width > 1

@@ -3,9 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from bigeval.data.genotypes.call_counts import count_calls
+from bigeval.data.genotypes.call_counts import count_calls, missing_calls
+from bigeval.data.genotypes.joining import Joined
 from bigeval.data.genotypes.pairs import FEWEST_MARKERS, Panel
-from bigeval.data.genotypes.raw import RawCalls
 from bigeval.data.genotypes.stored import QUALITY_SCHEMA
 from bigeval.data.tables.arrays import from_numpy, string_array
 from bigeval.errors import InputError, counted, some_of
@@ -37,51 +37,51 @@ _ADVICE = {
 class QualityControl:
     """`animals` and `markers` tell which are kept, and `call_counts` has each marker's calls among the kept animals."""
 
-    def __init__(self, raw: RawCalls, settings: Genomic, found: Findings) -> None:
+    def __init__(self, joined: Joined, settings: Genomic, found: Findings) -> None:
         unset = [key for key in _CALL_RATES if key not in settings.model_fields_set]
-        if raw.is_imputed and unset:
+        if joined.is_imputed and unset:
             settings = settings.model_copy(update=dict.fromkeys(unset, 0.0))
-            found.note("genotypes-imputed", f"{raw.name} is imputed, so the default of {' and '.join(unset)} is 0.")
-        self._raw, self._settings, self._found = raw, settings, found
-        self.animals, self.markers = np.ones(len(raw.animals), bool), np.ones(len(raw.markers), bool)
-        self.call_counts = count_calls(raw, self.animals)
+            found.note("genotypes-imputed", f"{joined.name} is imputed, so the default of {' and '.join(unset)} is 0.")
+        self._joined, self._settings, self._found = joined, settings, found
+        self.animals, self.markers = np.ones(len(joined.animals), bool), np.ones(len(joined.markers), bool)
+        self.call_counts = count_calls(joined, self.animals)
         self._tables: list[pa.Table] = []
         found.counts["genotype_qc"] = dict.fromkeys(_REASONS, 0)
 
     def run(self, parents: list[np.ndarray]) -> pa.Table:
         """Return the report. Each array of `parents` gives an animal's parent as a row of the file, or -1."""
-        rate = self.call_counts.call_rate
+        working = 2 * self.call_counts.called >= len(self.animals)  # a marker that failed in most is no animal's fault
+        rate = 1 - missing_calls(self._joined, working) / max(working.sum(), 1)
         failed = np.flatnonzero((rate == 0) | (rate < self._settings.min_animal_call_rate - _SLACK))
         self._flag("animal_call_rate", failed, rate[failed])
-        informative = (self._minor_frequency() >= _INFORMATIVE_MAF) & self._raw.autosomal()
-        informative &= 2 * self.call_counts.called >= len(self.animals)
+        informative = (self._minor_frequency() >= _INFORMATIVE_MAF) & self._joined.autosomal() & working
         if informative.sum() >= FEWEST_MARKERS:
-            panel = Panel(self._raw, np.flatnonzero(informative))
+            panel = Panel(self._joined, np.flatnonzero(informative))
             if len(apart := self._sex_linked(panel, parents)):
                 informative[apart] = False
-                panel = Panel(self._raw, np.flatnonzero(informative))
+                panel = Panel(self._joined, np.flatnonzero(informative))
             self._check_parents(panel, parents)
             self._check_duplicates(panel)
         else:
             self._found.note(
                 "genotype-checks-skipped",
-                f"{self._raw.name}: under {FEWEST_MARKERS} informative markers, too few to look for duplicates "
+                f"{self._joined.name}: under {FEWEST_MARKERS} informative markers, too few to look for duplicates "
                 "and parent conflicts.",
             )
         self._require(self.animals.sum() >= 2, "fewer than two animals", "min_animal_call_rate")
         if not self.animals.all():
-            self.call_counts = count_calls(self._raw, self.animals)
+            self.call_counts = count_calls(self._joined, self.animals)
         self._check_markers()
         return pa.concat_tables(self._tables) if self._tables else pa.Table.from_batches([], QUALITY_SCHEMA)
 
     def _minor_frequency(self) -> np.ndarray:
-        frequency = self.call_counts.mean / self._raw.ploidy
+        frequency = self.call_counts.mean / self._joined.ploidy
         return np.minimum(frequency, 1 - frequency).clip(0)
 
     def _sex_linked(self, panel: Panel, parents: list[np.ndarray]) -> np.ndarray:
         """Return the markers of chromosomes that do not pass from both parents. No number tells: in cattle, 23 is an
         autosome. A wrong parent conflicts on all chromosomes alike."""
-        chromosomes, apart = np.array(self._raw.chromosomes or [""] * len(self.markers), object), list[str]()
+        chromosomes, apart = np.array(self._joined.chromosomes, object), list[str]()
         names, own = np.unique(chromosomes[panel.markers], return_inverse=True)
         for parent in parents if len(names) > 1 else ():
             progeny = np.flatnonzero(self.animals & (parent >= 0) & self.animals[parent])[:_MOST_PAIRS]
@@ -93,7 +93,7 @@ class QualityControl:
         if apart:
             self._found.note(
                 "chromosome-sex-linked",
-                f"{self._raw.name}: the conflicts between parents and progeny lie on chromosome {some_of(apart)}, "
+                f"{self._joined.name}: the conflicts between parents and progeny lie on chromosome {some_of(apart)}, "
                 "which is taken as a sex chromosome, and left out when animals are compared. It still enters G.",
             )
         return np.flatnonzero(np.isin(chromosomes, apart))
@@ -133,7 +133,7 @@ class QualityControl:
             return
         kind, wording = _REASONS[reason]
         kept = self.animals if kind == "animal" else self.markers
-        labels = self._raw.animals if kind == "animal" else self._raw.markers["marker"].combine_chunks()
+        labels = self._joined.animals if kind == "animal" else self._joined.markers["marker"].combine_chunks()
         names = labels.take(from_numpy(rows))
         other = pa.nulls(len(rows), pa.string()) if others is None else labels.take(from_numpy(others))
         kinds, reasons = (string_array([word] * len(rows)) for word in (kind, reason))
@@ -147,7 +147,7 @@ class QualityControl:
         ]
         self._found.tell(
             "genotype-qc",
-            f"{self._raw.name}: {'dropped' if drop else 'kept'} {counted(len(rows), kind)} "
+            f"{self._joined.name}: {'dropped' if drop else 'kept'} {counted(len(rows), kind)} "
             f"{wording.format(**self._settings.model_dump())}: {some_of(examples, len(rows))}."
             + ("" if drop else _ADVICE[reason]),
             loudly=kind == "animal" or len(rows) > MANY * len(kept),
@@ -157,7 +157,7 @@ class QualityControl:
         if not holds:
             dropped = [f"{reason} {count:,}" for reason, count in self._found.counts["genotype_qc"].items() if count]
             raise InputError(
-                f"{self._raw.name} has {lack}"
+                f"{self._joined.name} has {lack}"
                 + (f" after quality control ({', '.join(dropped)})" if dropped else "")
                 + f". Check the file, or lower [genomic] {keys}.",
                 code="genotypes-too-few",

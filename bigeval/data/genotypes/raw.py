@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from bigeval.data.genotypes.packing import as_copies, packed_width
-from bigeval.data.genotypes.stored import MARKER_LABELS
+from bigeval.data.genotypes.packing import as_copies
 from bigeval.data.store.labels import LabelCoder, known_animals
 from bigeval.data.tables import ReadOptions
 from bigeval.data.tables.arrays import string_array
@@ -18,8 +17,7 @@ from bigeval.data.tables.decoding import TextBlocks
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import Finding, note
 
-BLOCK_BYTES = 4 << 20
-_NOT_AUTOSOMES = {"x", "y", "z", "w", "m", "mt"}
+MARKER_LABELS = ("marker", "allele", "other_allele")
 
 
 @dataclass
@@ -41,36 +39,21 @@ class RawCalls:
     def copies(self, start: int, stop: int) -> np.ndarray:
         return self.dosages(start, stop) if self.dosages else as_copies(self.read(start, stop), len(self.animals))
 
-    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        return self._blocks(self.read, packed_width(len(self.animals)))
 
-    def dosage_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        return self._blocks(self.copies, 4 * len(self.animals))
-
-    def _blocks(self, read: Callable[[int, int], np.ndarray], marker_bytes: int) -> Iterator[tuple[slice, np.ndarray]]:
-        step = max(1, BLOCK_BYTES // marker_bytes)
-        for start in range(0, len(self.markers), step):
-            stop = min(start + step, len(self.markers))
-            yield slice(start, stop), read(start, stop)
-
-    def autosomal(self) -> np.ndarray:
-        found = [name.lower().removeprefix("chr") not in _NOT_AUTOSOMES for name in self.chromosomes]
-        return np.array(found) if found else np.ones(len(self.markers), bool)
-
-    def require_distinct_animals(self) -> None:
-        if not (known := known_animals(TextCleaner(()).trimmed(self.animals))).all():
-            raise InputError(
-                f"{self.place(int(known.argmin()))}: the ID is missing or 0. Give every genotype its ID.",
-                code="genotype-file",
-            )
-        codes = LabelCoder().encode(self.animals)
-        if len(repeats := np.flatnonzero(codes != np.arange(len(codes)))):
-            again = int(repeats[0])
-            raise InputError(
-                f"{self.place(again)}: animal '{self.animals[again]}' already has a genotype, at "
-                f"{self.place(int(codes[again]))}. Keep one genotype for each animal.",
-                code="genotype-file",
-            )
+def require_distinct_animals(animals: pa.Array, place: Callable[[int], str]) -> None:
+    if not (known := known_animals(TextCleaner(()).trimmed(animals))).all():
+        raise InputError(
+            f"{place(int(known.argmin()))}: the ID is missing or 0. Give every genotype its ID.",
+            code="genotype-file",
+        )
+    codes = LabelCoder().encode(animals)
+    if len(repeats := np.flatnonzero(codes != np.arange(len(codes)))):
+        again = int(repeats[0])
+        raise InputError(
+            f"{place(again)}: animal '{animals[again]}' already has a genotype, at "
+            f"{place(int(codes[again]))}. Keep one genotype for each animal.",
+            code="genotype-file",
+        )
 
 
 def text_lines(path: Path, options: ReadOptions, notes: list[Finding]) -> Iterator[tuple[int, bytes]]:

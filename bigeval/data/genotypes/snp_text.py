@@ -2,11 +2,13 @@
 
 import functools
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
 import numpy as np
+import pyarrow as pa
 
 from bigeval.data.genotypes.coding import Coding
 from bigeval.data.genotypes.collector import Collector
@@ -63,22 +65,23 @@ def read_snp_text(path: Path, options: ReadOptions, coding: Coding, scratch: IO[
     return replace(raw, names_markers=False)
 
 
-def cross_referenced(raw: RawCalls, path: Path, options: ReadOptions) -> RawCalls:
-    """Rename the animals. Each line has the new ID, then the ID of the genotype that stands in the same place."""
-    rows = [(number, line.decode().split()) for number, line in text_lines(path, options, raw.notes)]
+def cross_referenced(
+    name: str, animals: pa.Array, place: Callable[[int], str], path: Path, options: ReadOptions, notes: list[Finding]
+) -> tuple[pa.Array, Callable[[int], str]]:
+    """Return new IDs and their places. Each line has the new ID, then that of the genotype in the same place."""
+    rows = [(number, line.decode().split()) for number, line in text_lines(path, options, notes)]
     remedy = "It needs a line for each genotype, in the same order: the animal, and its ID in the genotype file."
-    for row, ((number, fields), label) in enumerate(zip(rows, raw.animals.to_pylist(), strict=False)):
+    for row, ((number, fields), label) in enumerate(zip(rows, animals.to_pylist(), strict=False)):
         if fields[1:] != [label]:
             line = shown(" ".join(fields))
             raise InputError(
-                f"{path.name} line {number} ({line}) is not for '{label}' of {raw.place(row)}. {remedy}",
+                f"{path.name} line {number} ({line}) is not for '{label}' of {place(row)}. {remedy}",
                 code="genotype-file",
             )
-    if len(rows) != len(raw.animals):
+    if len(rows) != len(animals):
         raise InputError(
-            f"{path.name} has {counted(len(rows), 'line')}, and {raw.name} has "
-            f"{counted(len(raw.animals), 'genotype')}. {remedy}",
+            f"{path.name} has {counted(len(rows), 'line')}, and {name} has "
+            f"{counted(len(animals), 'genotype')}. {remedy}",
             code="genotype-file",
         )
-    animals = string_array([fields[0] for _, fields in rows])
-    return replace(raw, animals=animals, place=on_lines(path, [number for number, _ in rows]))
+    return string_array([fields[0] for _, fields in rows]), on_lines(path, [number for number, _ in rows])

@@ -1,25 +1,25 @@
-"""The store's part of genotypes.
+"""The store's parts of genotypes. docs/store.md has their format.
 
-calls          uint64, groups of 32 markers x animals, two bits a call from the low bits up; a chunk has
-               `chunk_markers` markers of all animals
-counts         int64, markers x 3: the animals with 0, 1 and 2 copies
-dosages        in place of these two: float32, markers x animals, with missing calls at the mean
-moments        with them: float64, markers x 3: the animals called, their mean, and their sum of squares about it
-pedigree_codes int32, each animal's number in the pedigree, or -1
-labels         animals; markers, with their counted and other alleles (empty where the file names none);
-               quality_*, the columns of the report
+Each file becomes a part `calls`, as it stands. The part `genotypes` says which of their animals and markers are used,
+and in what place. So a new file, a new pedigree or other limits of quality control rewrite no calls.
 """
 
-from collections.abc import Iterable
+import threading
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from bigeval.data.genotypes.packing import as_words, regrouped
+from bigeval.data.genotypes.packing import as_words
+from bigeval.data.genotypes.products import Chunk
+from bigeval.data.genotypes.raw import RawCalls
 from bigeval.data.store.part import Facts, Part, PartWriter
+from bigeval.data.tables.arrays import string_array
+from bigeval.findings import log_progress
 from bigeval.kernels.packed import GROUP
+from bigeval.runtime.threads import Threads
 
-MARKER_LABELS = ("marker", "allele", "other_allele")
+FORMAT = 2  # in format 1, the part `genotypes` holds the kept calls itself
 QUALITY = "quality_"
 QUALITY_SCHEMA = pa.schema(
     {"kind": "string", "name": "string", "reason": "string", "value": "double", "other": "string", "dropped": "bool"}
@@ -27,46 +27,82 @@ QUALITY_SCHEMA = pa.schema(
 CHUNK_BYTES = 8 << 20
 
 
-def write_calls(writer: PartWriter, blocks: Iterable[np.ndarray], animals: np.ndarray, markers: int) -> Facts:
-    """Write the chosen animals of consecutive blocks of packed markers. Return the facts that the part must carry."""
-    groups = -(-markers // GROUP)
-    # Even a small set has several chunks, for threads and workers to share.
-    height = max(1, min(CHUNK_BYTES // (8 * len(animals)), max(8, -(-groups // 16)), groups))
-    writer.declare("calls", np.uint64, groups * len(animals), height * len(animals), "group_animal")
-    for chunk, calls in enumerate(regrouped(blocks, GROUP * height)):
-        writer.write_range("calls", chunk * height * len(animals), as_words(calls).take(animals, axis=1).ravel())
-    return {"animals": len(animals), "markers": markers, "chunk_markers": GROUP * height}
+def write_calls(writer: PartWriter, raw: RawCalls, threads: Threads) -> Facts:
+    """Return the facts that the part must carry."""
+    animals, markers, lock = len(raw.animals), len(raw.markers), threading.Lock()
+    sums, missing = np.zeros((markers, 3)), np.zeros(animals, np.int32)
+
+    def write(name: str, height: int, start: int) -> None:
+        stop = min(start + height, markers)
+        with lock:  # a reader has one place in its file
+            block = raw.read(start, stop) if name == "calls" else raw.copies(start, stop).astype(np.float32)
+        chunk = Chunk(as_words(block, animals) if name == "calls" else block, np.empty(stop - start))
+        writer.write_range(name, start // chunk.height * animals, chunk.genotypes.ravel())
+        if name == "dosages" or not raw.dosages:
+            sums[start:stop] = chunk.sums()
+            lacking = chunk.missing(sums[start:stop, 0] < animals)
+            with lock:
+                np.add(missing, lacking, out=missing)
+        log_progress(f"Storing the genotypes: {stop:,} markers", stop / markers)
+
+    for name, dtype, unit in [("calls", np.uint64, GROUP), *[("dosages", np.float32, 1)] * bool(raw.dosages)]:
+        rows = -(-markers // unit)
+        # Even a small set has several chunks, for threads and workers to share.
+        height = max(1, min(CHUNK_BYTES // (np.dtype(dtype).itemsize * animals), max(8, -(-rows // 16)), rows))
+        writer.declare(name, dtype, rows * animals, height * animals, "group_animal" if unit > 1 else "marker_animal")
+        threads.run([partial(write, name, unit * height, start) for start in range(0, markers, unit * height)])
+    writer.write_array("sums", sums.ravel(), "marker_sum")
+    writer.write_array("missing", missing, "animal")
+    writer.write_labels("animals", [raw.animals])
+    writer.write_labels("places", [string_array(list(map(raw.place, range(animals))))])
+    writer.write_labels("chromosome", [string_array(list(raw.chromosomes or [""] * markers))])
+    write_table(writer, raw.markers)
+    return {
+        "animals": animals,
+        "markers": markers,
+        "ploidy": raw.ploidy,
+        "coding": raw.coding,
+        "names_markers": raw.names_markers,
+        "is_imputed": raw.is_imputed,
+    }
 
 
-def write_dosages(writer: PartWriter, blocks: Iterable[np.ndarray], animals: int, markers: int) -> Facts:
-    height = max(1, min(CHUNK_BYTES // (4 * animals), max(8, -(-markers // 16)), markers))
-    writer.declare("dosages", np.float32, markers * animals, height * animals, "marker_animal")
-    for chunk, dosages in enumerate(regrouped(blocks, height)):
-        writer.write_range("dosages", chunk * height * animals, dosages.ravel())
-    return {"animals": animals, "markers": markers, "chunk_markers": height}
+def calls_parts(part: Part) -> list[Part]:
+    """Return those that a part `genotypes` is made of. They lie beside it."""
+    folder = part.url.rpartition("/")[0]
+    return [Part.open(f"{folder}/{name}") for name in part.facts["calls"]] if "calls" in part.facts else [part]
 
 
 def calls_array(part: Part) -> str:
     return "dosages" if "dosages" in part.manifest["arrays"] else "calls"
 
 
-def calls_bytes(part: Part, markers: int | None = None) -> int:
-    """Of so many markers, or of all."""
-    calls = part.facts["animals"] * (markers or part.facts["markers"])
-    return calls // 4 if calls_array(part) == "calls" else 4 * calls
+def sizes_of(parts: list[Part]) -> tuple[int, int]:
+    """Return the bytes of all chunks, and of the largest."""
+    each = [(part.chunk_count(calls_array(part)), part.manifest["arrays"][calls_array(part)]) for part in parts]
+    chunks = [(count, array["chunk"] * np.dtype(array["dtype"]).itemsize) for count, array in each]
+    return sum(count * size for count, size in chunks), max(size for _, size in chunks)
 
 
-def moments_of(counts: np.ndarray) -> np.ndarray:
-    """Return each marker's animals called, mean, and sum of squares about it, from its counts of 0, 1 and 2."""
-    called = counts.sum(axis=1)
-    mean = counts @ np.arange(3.0) / np.maximum(called, 1)
-    return np.column_stack([called, mean, (counts * (np.arange(3.0) - mean[:, None]) ** 2).sum(axis=1)])
+def stored_bytes(part: Part) -> tuple[int, int]:
+    """Do as `sizes_of` does for a part `genotypes`."""
+    return (part.facts["bytes"][0], part.facts["bytes"][1]) if "calls" in part.facts else sizes_of([part])
+
+
+def moments_of(sums: np.ndarray) -> np.ndarray:
+    """Return each marker's animals called, mean, and sum of squares about it, from its sums of 1, x and x²."""
+    called, total, squares = sums.T
+    mean = total / np.maximum(called, 1)
+    about = squares - mean * total
+    return np.column_stack([called, mean, about * (about > 1e-12 * squares)])
 
 
 def read_moments(part: Part) -> np.ndarray:
-    if calls_array(part) == "calls":
-        return moments_of(part.read_array("counts").reshape(-1, 3))
-    return part.read_array("moments").reshape(-1, 3)
+    arrays = part.manifest["arrays"]
+    if "counts" in arrays:  # of 0, 1 and 2 copies
+        return moments_of(part.read_array("counts").reshape(-1, 3) @ np.vander(np.arange(3.0), increasing=True))
+    values = part.read_array("sums" if "sums" in arrays else "moments").reshape(-1, 3)
+    return moments_of(values) if "sums" in arrays else values
 
 
 def write_table(writer: PartWriter, table: pa.Table, prefix: str = "") -> None:

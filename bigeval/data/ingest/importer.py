@@ -6,14 +6,16 @@ from functools import partial
 from pathlib import Path
 
 from bigeval.data.genotypes import formats
-from bigeval.data.genotypes.importer import GenotypeInput, genotypes_key, import_genotypes
+from bigeval.data.genotypes.files import GenotypeInput
+from bigeval.data.genotypes.importer import genotypes_key, import_genotypes
+from bigeval.data.genotypes.stored import calls_parts
 from bigeval.data.ingest import first_release
 from bigeval.data.ingest.matrices import import_matrix
 from bigeval.data.ingest.pedigree import import_pedigree, pedigree_key
 from bigeval.data.ingest.records import GivenLevels, import_records, recorded_animals, records_key, serves
-from bigeval.data.ingest.sources import Input, read_options, source_of
+from bigeval.data.ingest.sources import READER_REVISION, Input, read_options, source_of
 from bigeval.data.store.dataset import Dataset
-from bigeval.data.store.part import Part, PartWriter
+from bigeval.data.store.part import DamagedPart, Part, PartWriter
 from bigeval.data.store.store import Store
 from bigeval.findings import Findings
 from bigeval.job.job import Job
@@ -22,9 +24,6 @@ from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.memory_plan import Limit
 
 log = logging.getLogger(__name__)
-
-# Raise this when new code or a new default makes the same file import differently, to renew stored imports.
-_READER_REVISION = 2
 
 
 def import_inputs(
@@ -40,7 +39,7 @@ def import_inputs(
         def is_current(part: Part) -> bool:
             if part.manifest["key"] == key(first_release.REVISION):
                 return first_release.was_read_as_now(kind, part)
-            return part.manifest["key"] == key(_READER_REVISION)
+            return part.manifest["key"] == key(READER_REVISION)
 
         earlier = list(store.parts(kind))
         part = next((part for part in earlier if fits(part) and _is_named(part, name) and is_current(part)), None)
@@ -51,7 +50,7 @@ def import_inputs(
                 found.note("earlier-import", f"{message}delete {part.url}.")
         else:
             log.info("Importing %s.", name)
-            with store.writing(kind, key(_READER_REVISION)) as writer:
+            with store.writing(kind, key(READER_REVISION)) as writer:
                 part = make(writer)
             release_freed_memory()
         store.hold(part)
@@ -72,13 +71,15 @@ def import_inputs(
             make = partial(import_pedigree, source, settings, budget=budget, threads=threads)
             ancestry = stored("pedigree", source.name, partial(pedigree_key, source, settings), make)
         if data.genotypes is not None:
-            calls = _genotype_input(job)
+            _drop_incomplete_genotypes(store)
+            calls = _genotype_input(job, store)
             asks_records = not ancestry and formats.goes_by_known_animals(calls.source, calls.options)
             recorded = recorded_animals(records, model) if asks_records else None
             make = partial(
-                import_genotypes, calls, ancestry, settings, budget=budget, scratch=store.scratch, recorded=recorded
+                import_genotypes, calls, ancestry, settings, budget=budget, threads=threads, recorded=recorded
             )
             genotypes = stored("genotypes", calls.name, partial(genotypes_key, calls, ancestry, recorded), make)
+            _keep_calls_in_use(store, genotypes)
         given = GivenLevels(ancestry, genotypes, {name: matrix(name) for name in model.related})
         make = partial(
             import_records, records, model, given, settings, budget=budget, scratch=store.scratch, threads=threads
@@ -88,11 +89,29 @@ def import_inputs(
     return Dataset(observations, ancestry, genotypes, given.matrices)
 
 
-def _genotype_input(job: Job) -> GenotypeInput:
+def _genotype_input(job: Job, store: Store) -> GenotypeInput:
     settings, options = job.settings.genomic, read_options(job, "genotypes", job.settings.format.genotypes)
     if settings.cross_reference is not None:
         settings = settings.model_copy(update={"cross_reference": str(job.origin.resolve(settings.cross_reference))})
-    return GenotypeInput(source_of(job, "genotypes"), options, settings)
+    return GenotypeInput(source_of(job, "genotypes"), options, settings, store)
+
+
+def _drop_incomplete_genotypes(store: Store) -> None:
+    """Their calls were found damaged."""
+    for part in store.parts("genotypes"):
+        try:
+            calls_parts(part)
+        except DamagedPart:
+            store.discard(part.url)
+
+
+def _keep_calls_in_use(store: Store, genotypes: Part) -> None:
+    for part in calls_parts(genotypes):
+        store.hold(part)
+    used = {each.url for part in store.parts("genotypes") for each in calls_parts(part)}
+    for part in store.parts("calls") if store.is_local else ():
+        if part.url not in used and not store.is_held(part.url):
+            store.discard(part.url)
 
 
 def _is_named(part: Part, name: str) -> bool:

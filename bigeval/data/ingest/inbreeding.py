@@ -26,13 +26,21 @@ _BATCHES_WORTH_SHARING = 8
 
 
 def inbreeding(
-    sire: np.ndarray, dam: np.ndarray, known: np.ndarray | tuple[()] = (), *, dam_share: float = 0.5, threads: int = 1
+    sire: np.ndarray,
+    dam: np.ndarray,
+    known: np.ndarray | tuple[()] = (),
+    *,
+    dam_share: float = 0.5,
+    threads: int = 1,
+    of_metafounders: tuple[int, np.ndarray] | None = None,
 ) -> np.ndarray:
     """Return each animal's inbreeding coefficient F, which does not depend on `threads`.
 
     Parents precede their progeny, and a negative one is unknown. `known` has the F of the first animals of a
     pedigree that has grown. `dam_share` is 0.25 where `dam` holds maternal grandsires. Peak memory, with the
     result, is kept to 48 bytes an animal, or 32 MiB if more.
+
+    `of_metafounders` tells how many of the first rows are such, and the part of each row's F that is due to them.
     """
     sire, dam = _as_parents(sire, dam)
     depth = np.empty(len(sire), np.int32)
@@ -44,12 +52,14 @@ def inbreeding(
     kernels.number_core(sire, dam, depth, core, ends)
     del depth
 
-    coefficients = np.zeros(len(sire))
+    metafounders, coefficients = of_metafounders or (0, np.zeros(len(sire)))
     coefficients[: len(known)] = known
     budget = max(_BYTES_PER_ANIMAL * len(sire), _SMALLEST_BUDGET)
     budget -= coefficients.nbytes + core.nbytes + ends.nbytes
-    if generations < _DEEP or not _fill_by_window(sire, dam, float(dam_share), budget, coefficients):
-        _fill_by_sires((sire, dam, core, float(dam_share)), ends, len(known), budget, threads, coefficients)
+    if generations < _DEEP or metafounders or not _fill_by_window(sire, dam, float(dam_share), budget, coefficients):
+        _fill_by_sires(
+            (sire, dam, core, float(dam_share), metafounders), ends, len(known), budget, threads, coefficients
+        )
     # Rounding must not take a fully inbred line past 1, where its Mendelian variance would be negative.
     return np.minimum(coefficients, 1.0, out=coefficients)
 
@@ -92,7 +102,7 @@ def _fill_by_sires(
     threads: int,
     coefficients: np.ndarray,
 ) -> None:
-    sire, dam, core, _ = pedigree
+    sire, dam, core, *_ = pedigree
     size = int(ends[-1])
     animals, parents = np.zeros(size, np.int32), np.zeros((size, 2), np.int32)
     starts, progeny = np.zeros(size + 1, np.int32), np.empty(len(sire) - first, np.int32)

@@ -18,7 +18,7 @@ from bigeval.kernels.sorting import order_by_tier_and_dam
 from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.threads import ahead
 
-_NOT_STORED = {"inbreeding", "group_type", "group_variance", "groups_in_records"}
+_NOT_STORED = {"inbreeding", "group_type", "group_variance", "groups_in_records", "gamma", "unrelated_base"}
 
 
 def pedigree_key(source: Input, settings: PedigreeSection, revision: int) -> str:

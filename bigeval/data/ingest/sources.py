@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +14,27 @@ from bigeval.findings import Findings
 from bigeval.job.job import Job
 from bigeval.job.schema import FileFormat
 
+# Raise this when new code or a new default makes the same file import differently, to renew stored imports.
+READER_REVISION = 2
 _SETTLED = 60  # seconds
+
+Stamped = dict[str, str]  # checksums, by a file's path, inode, size and time of change
+
+
+def joint_checksum(sums: list[str]) -> str:
+    return sums[0] if len(sums) == 1 else content_key(*sums)
 
 
 class Input:
     """A path or a table in memory, with the checksum that it had when the run began."""
 
-    def __init__(self, source: tables.Source, options: tables.ReadOptions) -> None:
+    def __init__(self, source: tables.Source, options: tables.ReadOptions, earlier: Stamped | None = None) -> None:
         self.source, self.options = source, options
         self.name = tables.source_name(source, options.role)
-        self._settled, self.checksum = self._stamps(), self.fingerprint()
+        self._settled = self._stamps()
+        known = [(earlier or {}).get(stamp, "") for stamp in self._settled or [""]]
+        self.sums = known if all(known) else self._read_sums()
+        self.checksum = joint_checksum(self.sums)
 
     @classmethod
     def of(cls, job: Job, role: str) -> "Input":
@@ -36,27 +46,31 @@ class Input:
         source = job.table_at(("relationships", name, "file"), section.file)
         return cls(source, read_options(job, "relationships", job.settings.format.relationships))
 
-    def fingerprint(self) -> str:
-        sums = [tables.fingerprint(part) for part in self.parts()]
-        return sums[0] if len(sums) == 1 else content_key(*sums)
+    def _read_sums(self) -> list[str]:
+        return [tables.fingerprint(part) for part in self.parts()]
+
+    def stamped(self) -> Stamped:
+        return dict(zip(self._settled or [], self.sums, strict=False))
 
     def parts(self) -> list[tables.Source]:
         return [self.source]
 
-    def _stamps(self) -> list[tuple[int, int, int]] | None:
+    def _stamps(self) -> list[str] | None:
         """Any write moves a file's time of change, unless that is so recent that a coarse clock could hide it."""
         if os.name != "posix" or not all(isinstance(part, Path) and part.is_file() for part in self.parts()):
             return None
-        stamps = [(each.st_ino, each.st_size, each.st_ctime_ns) for each in map(os.stat, self.parts())]
-        return stamps if max(changed for *_, changed in stamps) < time.time_ns() - _SETTLED * 10**9 else None
+        states = [(part, os.stat(part)) for part in self.parts()]
+        if any(state.st_ctime_ns > time.time_ns() - _SETTLED * 10**9 for _, state in states):
+            return None
+        return [f"{part.resolve()} {state.st_ino} {state.st_size} {state.st_ctime_ns}" for part, state in states]
 
     def key(self, revision: int, *settings: Any) -> str:
         return content_key(revision, self.checksum, dataclasses.asdict(self.options), *settings)
 
-    def facts(self, found: Findings, **more: object) -> Mapping[str, object]:
+    def facts(self, found: Findings, **more: object) -> dict[str, object]:
         """Describe a finished import, having made sure that it is of the content that the key stands for."""
         is_untouched = self._settled is not None and self._stamps() == self._settled
-        if isinstance(self.source, Path) and not is_untouched and self.fingerprint() != self.checksum:
+        if isinstance(self.source, Path) and not is_untouched and self._read_sums() != self.sums:
             raise InputError(
                 f"{self.name} changed while it was being read. Run again when it is complete.", code="input-changed"
             )

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from bigeval.data.genotypes.packing import regrouped
 from bigeval.data.store.dataset import CHUNK, Dataset, renumbered
 from bigeval.data.store.part import Part, PartWriter
 from bigeval.data.store.store import Store, content_key
@@ -40,13 +39,35 @@ def pruned_subset(dataset: Dataset, only: Sequence[tuple[Factor, np.ndarray]], s
     position = np.cumsum(needed, dtype=np.int32) - 1
 
     key = content_key(records.manifest["key"], [(factor.key, codes.tolist()) for factor, codes in only])
-    with store.writing(_KIND, key) as first, store.writing(_KIND, key) as second:
+    with store.writing(_KIND, key) as first, store.writing(_KIND, key) as second, store.writing(_KIND, key) as third:
         ancestry = _write_pedigree(pedigree, parents, needed, position, first)
         del parents
-        smaller = Dataset(_write_records(dataset, masks, animal_arrays, needed, position, second), ancestry)
+        related = _write_metafounders(dataset.metafounders, needed, third) if dataset.metafounders else None
+        smaller = Dataset(
+            _write_records(dataset, masks, animal_arrays, needed, position, second), ancestry, metafounders=related
+        )
         yield smaller  # `writing` discards the parts if this fails
     for url in smaller.urls:
         store.discard(url)
+
+
+def _regrouped(blocks: Iterable[np.ndarray], length: int) -> Iterator[np.ndarray]:
+    """Yield the same values in blocks of one length, and then those that are left."""
+    held: np.ndarray | None = None
+    for block in blocks:
+        held = block if held is None else np.concatenate([held, block])
+        while len(held) >= length:
+            yield held[:length]
+            held = held[length:]
+    if held is not None and len(held):
+        yield held
+
+
+def _write_metafounders(part: Part, needed: np.ndarray, writer: PartWriter) -> Part:
+    writer.write_labels("groups", part.label_batches("groups"))
+    for name in part.manifest["arrays"]:
+        writer.write_array(name, part.read_array(name)[slice(None) if name == "gamma" else needed])
+    return writer.finish(part.facts)
 
 
 def _add_ancestors(needed: np.ndarray, parents: list[np.ndarray]) -> None:
@@ -95,7 +116,7 @@ def _write_records(
 
     for name, array in records.manifest["arrays"].items():
         writer.declare(name, array["dtype"], count, CHUNK, "record")
-        for chunk, values in enumerate(regrouped(chosen(name), CHUNK)):
+        for chunk, values in enumerate(_regrouped(chosen(name), CHUNK)):
             writer.write_range(name, chunk * CHUNK, values)
     level_sets = dict(records.facts["level_sets"])
     for level_set, stored in records.facts["level_sets"].items():

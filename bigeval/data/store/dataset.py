@@ -32,10 +32,12 @@ class Dataset:
     pedigree: Part | None
     genotypes: Part | None = None
     matrices: dict[str, Part] = field(default_factory=dict)  # the user's relationships, by covariance matrix
+    metafounders: Part | None = None  # Γ, and the Mendelian variances that follow from it
 
     @property
     def urls(self) -> list[str]:
-        return [part.url for part in (self.pedigree, self.genotypes, *self.matrices.values(), self.records) if part]
+        parts = self.pedigree, self.genotypes, *self.matrices.values(), self.records, self.metafounders
+        return [part.url for part in parts if part]
 
     @property
     def chunk_count(self) -> int:

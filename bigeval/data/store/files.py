@@ -123,6 +123,13 @@ def open_file(url: str) -> Any:
     return open(path, "rb") if isinstance(system, LocalFileSystem) else _RemoteFile(url, "rb")
 
 
+def read_ahead(url: str) -> None:
+    """This is only advice, so a fault is left for the read to find."""
+    if hasattr(os, "posix_fadvise") and os.path.isabs(url):
+        with contextlib.suppress(OSError), open(url, "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+
+
 def open_whole(url: str) -> Any:
     """A small remote file is fetched in one request."""
     system, path = fsspec.url_to_fs(url)

@@ -15,12 +15,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
-from bigeval.data.store.files import durable_file, open_file, open_whole
+from bigeval.data.store.files import durable_file, open_file, open_whole, read_ahead
 from bigeval.errors import InputError
 from bigeval.summary import FindingsSummary
 from bigeval.version import __version__
 
-FORMAT = 1
+FORMAT, NEWEST_FORMAT = 1, 2  # of most parts, and of those with genotypes
 MANIFEST = "manifest.json"
 _ARRAYS = "arrays.zarr"
 _LABEL_SCHEMA = pa.schema([("label", pa.string())])
@@ -82,7 +82,12 @@ class Facts(TypedDict, total=False):
     numbers: dict[str, str]
     level_sets: dict[str, LevelSet]
     markers: int
-    chunk_markers: int
+    calls: list[str]
+    bytes: list[int]
+    coding: str | None
+    names_markers: bool
+    is_imputed: bool
+    stamps: dict[str, str]
     ploidy: int
     levels: int
     elements: int
@@ -114,13 +119,13 @@ class Part:
         try:
             with open_whole(f"{url}/{MANIFEST}") as file:
                 manifest = json.load(file)
-            newer = manifest["format"] > FORMAT
+            newer = manifest["format"] > NEWEST_FORMAT
             whole = newer or manifest.pop("checksum") == _manifest_checksum(manifest)
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             whole = False
         if not whole:
             raise DamagedPart(url, MANIFEST)
-        refuse_newer(manifest["format"], f"The store's part {url}")
+        refuse_newer(manifest["format"], f"The store's part {url}", NEWEST_FORMAT)
         return cls(url, manifest)
 
     @property
@@ -143,6 +148,10 @@ class Part:
         if not whole or xxhash.xxh3_64_hexdigest(values.data) != self.manifest["files"][file_name]:
             raise DamagedPart(self.url, file_name)
         return values[: array["length"] - index * array["chunk"]]
+
+    def expect_chunk(self, name: str, index: int) -> None:
+        """Let the system start to read a chunk that will soon be asked for."""
+        read_ahead(f"{self.url}/{_ARRAYS}/{name}/c/{index}")
 
     def read_into(self, name: str, out: np.ndarray) -> None:
         """Fill the start of `out` with a whole array."""
@@ -211,16 +220,16 @@ class PartWriter:
                 writer.write_batch(pa.record_batch([batch.cast(pa.string())], schema=_LABEL_SCHEMA))
         self._files[f"{name}.parquet"] = _file_checksum(url)
 
-    def finish(self, facts: Mapping[str, object]) -> Part:
+    def finish(self, facts: Mapping[str, object], version: int = FORMAT) -> Part:
         for file_name, content in self._zarr_metadata().items():
             self._write(f"{_ARRAYS}/{file_name}", json.dumps(content).encode())
         manifest = {
-            "format": FORMAT,
+            "format": version,
             "written_by": __version__,
             "key": self._key,
             "facts": facts,
             "arrays": self._arrays,
-            "files": self._files,
+            "files": dict(sorted(self._files.items())),  # threads write them in any order
         }
         with durable_file(f"{self.url}/{MANIFEST}") as file:
             file.write(json.dumps(manifest | {"checksum": _manifest_checksum(manifest)}, indent=1).encode())

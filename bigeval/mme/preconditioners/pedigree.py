@@ -11,12 +11,15 @@ import numpy as np
 
 from bigeval.kernels import pedigree as single
 from bigeval.kernels import pedigree_blocks as blocks
+from bigeval.kernels.parents import Links
 from bigeval.mme.cross_products import declare_information
 from bigeval.mme.design import Block
 from bigeval.mme.priors import Prior
 from bigeval.runtime.memory_plan import Array
 from bigeval.runtime.threads import Threads
 from bigeval.solvers.pcg import Vectors
+
+_TINY = 2.0**-60
 
 
 def declare_factor(block: Block) -> Array:
@@ -26,14 +29,15 @@ def declare_factor(block: Block) -> Array:
 
 
 class PedigreePreconditioner:
-    def __init__(self, prior: Prior, information: np.ndarray) -> None:
-        self._prior, self.block = prior, prior.block
+    def __init__(self, prior: Prior, information: np.ndarray, links: Links | None = None) -> None:
+        """`information` gains what each level's progeny pass up, by the prior's links or by others."""
+        self._prior, self.block, links = prior, prior.block, links or prior.links
         if prior.is_single:
             self._pivots, self._gains = declare_factor(self.block).zeros()
-            single.factor(prior.links, prior.precision[0, 0], information.ravel(), self._pivots, self._gains)
+            single.factor(links, prior.precision[0, 0], information.ravel(), self._pivots, self._gains)
         else:
             self._roots = declare_factor(self.block).zeros()
-            blocks.factor(*prior.arguments, information, self._roots)
+            blocks.factor(*prior.arguments[:2], links, prior.precision, information, self._roots)
 
     def precondition(self, vectors: Vectors, threads: Threads) -> np.ndarray:
         """Replace r by inv(M) r in this block of each vector, with a sweep up and one down. Return r' inv(M) r."""
@@ -48,22 +52,39 @@ class PedigreePreconditioner:
         return -2 * sum(float(np.log(self._roots[:, at], dtype=np.float64).sum()) for at in diagonal)
 
     def sweep(self, z: np.ndarray, threads: Threads) -> float:
-        prior, parents = self._prior, self._prior.parents
+        form = self.sweep_up(z, threads)
+        self.sweep_down(z, threads)
+        return form
+
+    def sweep_up(self, z: np.ndarray, threads: Threads) -> float:
+        prior = self._prior
         if prior.is_single:
             z = z.ravel()
             up: Callable[..., float] = partial(
                 single.sweep_up, prior.links, prior.precision[0, 0], self._pivots, self._gains, z
             )
-            down: Callable[..., None] = partial(single.sweep_down, prior.links, self._gains, z)
         else:
             up = partial(blocks.sweep_up, *prior.arguments, self._roots, z)
-            down = partial(blocks.sweep_down, *prior.arguments, self._roots, z)
         form = prior.over_progeny(up, z, threads)
+        return form + up(z, 0, prior.parents) if self.block.inherited else form
+
+    def sweep_down(self, z: np.ndarray, threads: Threads) -> None:
+        prior = self._prior
+        if prior.is_single:
+            down: Callable[..., None] = partial(single.sweep_down, prior.links, self._gains, z.ravel())
+        else:
+            down = partial(blocks.sweep_down, *prior.arguments, self._roots, z)
         if self.block.inherited:
-            form += up(z, 0, parents)
-            down(0, parents)
-            threads.run([partial(down, at.start, at.stop) for at in threads.pieces(parents, len(z))])
-        return form
+            down(0, prior.parents)
+            threads.run([partial(down, at.start, at.stop) for at in threads.pieces(prior.parents, len(z))])
+
+    def leave_out(self, rows: np.ndarray) -> float:
+        """Let both sweeps pass some rows by. Return the tiny factor by which the first then scales what they gather."""
+        if self._prior.is_single:
+            self._pivots[rows], self._gains[rows] = _TINY**2, 0.0
+            return _TINY**2 / self._prior.precision[0, 0]
+        self._roots[rows] = _TINY * np.equal(*np.tril_indices(self.block.width))
+        return _TINY**2
 
     def cut_to(self, ancestors: Prior) -> None:
         """Keep the first rows of a single effect. Their pivots already allow for the animals after them."""

@@ -24,7 +24,7 @@ from bigeval.kernels.sorting import generations
 from bigeval.mme.cross_products import declare_information
 from bigeval.mme.design import Block
 from bigeval.mme.problem import Problem
-from bigeval.relationship.pedigree import read_inbreeding
+from bigeval.relationship.pedigree import Pedigree, read_inbreeding
 from bigeval.relationship.single_step import SingleStep
 from bigeval.runtime.memory_plan import Array, total
 
@@ -91,6 +91,16 @@ def as_accuracy(study: Study, quantities: Quantities, found: list[Approximation]
     return accuracy
 
 
+def _by_related_parents(study: Study, pedigree: Pedigree) -> np.ndarray:
+    """Return what each animal's variance within the groups has from the relationship of its parents."""
+    if pedigree.gamma is None or pedigree.inbreeding is None:
+        return read_inbreeding(study.problem.dataset)
+    within = np.concatenate([np.zeros(pedigree.groups), 1 + pedigree.inbreeding(), [0.0]])
+    return (within[:-1] - 1 / pedigree.precision - (within[pedigree.sire] + within[pedigree.dam]) / 4)[
+        pedigree.groups :
+    ]
+
+
 def _of_block(study: Study, block: Block, columns: list[Column], with_others: bool) -> Approximation:
     equations = study.equations()
     pedigree = animal_pedigree(equations) if block.inherited else None
@@ -106,7 +116,7 @@ def _of_block(study: Study, block: Block, columns: list[Column], with_others: bo
         precisions = direct() + told.own + told.prior[np.tril_indices(block.width)]
         return Approximation(function_variances(precisions, functions))
     sweeps, genetic = Sweeps(pedigree), [at for at, column in enumerate(columns) if column.is_genetic]
-    loops = Loops(sweeps, read_inbreeding(study.problem.dataset), told.homes)
+    loops = Loops(sweeps, _by_related_parents(study, pedigree), told.homes)
     evidence = Evidence(
         pedigree.links, block.groups, told.prior, block.inherited, told.own, told.on_dam, told.traits, told.seen
     )

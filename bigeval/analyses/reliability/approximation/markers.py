@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from bigeval.analyses.marker_effects import local_markers
 from bigeval.analyses.study import Study
-from bigeval.data.genotypes.markers import Markers
 from bigeval.kernels.messages import add_rows
 from bigeval.mme.problem import Problem
 from bigeval.relationship.dense import DenseRoute
@@ -21,7 +21,7 @@ from bigeval.runtime.memory_plan import Array
 from bigeval.runtime.threads import split
 
 MOST_COLUMNS = 8192
-_ANIMALS_AT_ONCE = 4096
+_ANIMALS_AT_ONCE, _MARKERS_AT_ONCE = 4096, 1024
 _PROBES, _SCALINGS, _LARGEST_SCALE = 8, 4, 4.0
 
 
@@ -36,7 +36,7 @@ def declare_markers(problem: Problem) -> list[Array]:
     columns, batch = _columns(animals, markers) if problem.genotype_bytes else animals, min(animals, _ANIMALS_AT_ONCE)
     return [
         Array("the marker model", (columns, columns + batch), np.float32) * 2,
-        Array("the marker model", (min(markers, genotypes.facts["chunk_markers"]), batch)) * 2,
+        Array("the marker model", (min(markers, _MARKERS_AT_ONCE), batch)) * 4,
     ]
 
 
@@ -45,8 +45,7 @@ class MarkerModel:
         """`by_pedigree` is the diagonal of A22."""
         self._related, count = related, len(by_pedigree)
         if isinstance(related, MarkerRoute):
-            local = related.products
-            self._markers = markers = local if isinstance(local, Markers) else study.problem.open_markers()
+            self._markers = markers = local_markers(study)
             self._sources, blend, rng = markers.marker_count, related.blend, np.random.default_rng(0)
             self._width = _columns(count, self._sources)
             self._places = rng.permutation(self._sources) % self._width
@@ -58,6 +57,20 @@ class MarkerModel:
             self._width, self._sources, self._constant = count, count, 0.0
             self._squares, self._rest = np.einsum("ij,ij->i", related.root, related.root), np.zeros(count)
         self.diagonal = self._squares + self._rest + self._constant
+        self._of_metafounders: tuple[np.ndarray, np.ndarray] | None = None
+        if (gamma := related.pedigree.gamma) is not None:
+            self._leave_out_metafounders(gamma)
+
+    def _leave_out_metafounders(self, gamma: np.ndarray) -> None:
+        """Take from F its metafounders' part, Q Γ Q' inv(A22) F, as the messages do from the pedigree."""
+        shares = self._related.ancestry.from_groups(np.eye(len(gamma)))
+        regression = (self._related.ancestry.times_inverse(shares) @ gamma).astype(np.float32)
+        own = np.sum([loadings @ regression[rows] for rows, loadings in self._loadings()], axis=0)
+        self._of_metafounders = own, shares.T.astype(np.float32)
+        unsure = np.einsum("ig,gh,ih->i", shares, gamma - regression.T @ shares @ gamma, shares, optimize=True).clip(0)
+        squares = np.concatenate([np.einsum("ji,ji->i", each, each) for _, each in self._loadings()])
+        self._rest = self._rest + unsure
+        self.diagonal = squares + self._rest
 
     def error_variances(self, weights: np.ndarray) -> np.ndarray:
         """Weights and results are for a genetic variance of 1."""
@@ -89,6 +102,12 @@ class MarkerModel:
 
     def _loadings(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield F' for some animals at a time."""
+        for rows, loadings in self._whole_loadings():
+            if self._of_metafounders:
+                loadings -= self._of_metafounders[0] @ self._of_metafounders[1][:, rows]
+            yield rows, loadings
+
+    def _whole_loadings(self) -> Iterator[tuple[slice, np.ndarray]]:
         for start in range(0, len(self.diagonal), _ANIMALS_AT_ONCE):
             rows = slice(start, min(start + _ANIMALS_AT_ONCE, len(self.diagonal)))
             if isinstance(self._related, DenseRoute):
@@ -101,8 +120,7 @@ class MarkerModel:
     def _added_up(self, rows: slice) -> np.ndarray:
         markers, animals = self._markers, np.arange(rows.start, rows.stop)
         sums = np.zeros((self._width, len(animals)), np.float32)
-        for chunk in range(markers.chunk_count):
-            span = markers.span(range(chunk, chunk + 1))
-            add_rows(markers.unpacked(chunk, animals), self._places[span], self._factors[span], sums)
+        for span, z in markers.stretches(animals, _MARKERS_AT_ONCE):
+            add_rows(z, self._places[span], self._factors[span], sums)
         sums *= np.sqrt(self._squares[rows] / np.maximum(np.einsum("ji,ji->i", sums, sums), 1e-30)).astype(np.float32)
         return sums

@@ -1,0 +1,83 @@
+"""Users' tables with a row for each marker: its weight, or its place on the genome."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bigeval.data import tables
+from bigeval.data.genotypes.stored import read_moments
+from bigeval.data.store.part import Part
+from bigeval.data.tables.arrays import is_present
+from bigeval.errors import InputError, counted, some_of
+from bigeval.findings import Findings
+
+_CODE = "marker-file"
+_MAP_COLUMNS = ("marker", "chromosome", "position"), ("SNP_ID", "CHR", "POS")  # the second are BLUPF90's
+
+
+def read_weights(source: tables.Source, genotypes: Part, found: Findings) -> np.ndarray:
+    """Return the weight of each marker that is used, scaled to a mean of 1."""
+    table = tables.open_table(source, tables.ReadOptions("marker_weights"), ["marker", "weight"])
+    rows, _, weights = _matched(table, ["marker"], "weight", genotypes, found)
+    for at in np.flatnonzero(weights < 0)[:1]:
+        raise InputError(
+            f"{table.locate([rows[at]])[0]}: the weight {weights[at]:g} is negative. Give 0 or more.", code=_CODE
+        )
+    if not (weights * read_moments(genotypes)[:, 2]).any():
+        raise InputError(f"{table.name} gives no weight to any marker that varies. Give some a weight.", code=_CODE)
+    weights = weights / weights.max()
+    weights /= weights.mean()
+    found.note(
+        "marker-weights",
+        f"{table.name}: weights from {weights.min():.3g} to {weights.max():.3g}, once scaled to a mean of 1.",
+    )
+    return weights
+
+
+def read_map(source: tables.Source, genotypes: Part, found: Findings) -> tuple[list[str], np.ndarray]:
+    """Return the chromosome and the position of each marker that is used."""
+    options, names = tables.ReadOptions("map"), _MAP_COLUMNS[0]
+    try:
+        table = tables.open_table(source, options, names)
+    except InputError as error:
+        try:
+            table, names = tables.open_table(source, options, _MAP_COLUMNS[1]), _MAP_COLUMNS[1]
+        except InputError:
+            raise error from None
+    _, (chromosomes,), positions = _matched(table, names[:2], names[2], genotypes, found)
+    return chromosomes, positions
+
+
+def _matched(
+    table: tables.Table, text: Sequence[str], number: str, genotypes: Part, found: Findings
+) -> tuple[np.ndarray, list[list[str]], np.ndarray]:
+    """Return each marker's row of the table, and its values. The first column of text names the marker."""
+    batches = list(table.batches(text, [number]))
+    names, *others = (pa.concat_arrays([batch.text[name] for batch in batches]) for name in text)
+    numbers, ours = (
+        np.concatenate([batch.numbers[number] for batch in batches]),
+        genotypes.labels("marker").combine_chunks(),
+    )
+    found.extend(table.notes)
+    firsts = np.array(pc.index_in(names, names).to_pylist())
+    for row in np.flatnonzero((firsts != np.arange(len(names))) & is_present(names))[:1]:
+        here, there = table.locate([row])[0], table.locate([firsts[row]])[0]
+        raise InputError(f"{here}: the marker '{names[int(row)]}' is at {there} too. Keep one row.", code=_CODE)
+    places = pc.index_in(ours, names)
+    if places.null_count:
+        lacking = some_of(ours.filter(pc.is_null(places))[:5].to_pylist(), places.null_count)
+        raise InputError(
+            f"{table.name} lacks {counted(places.null_count, 'marker')} of the genotypes: {lacking}. Add a row for "
+            "each. "
+            "Markers without names are numbered from 1.",
+            code=_CODE,
+        )
+    rows = np.array(places.to_pylist())
+    for name, known in [(number, np.isfinite(numbers)), *zip(text[1:], map(is_present, others), strict=True)]:
+        for row in rows[~known[rows]][:1]:
+            raise InputError(f"{table.locate([row])[0]}: the {name} is missing. Give one.", code=_CODE)
+    if extra := len(names) - len(ours):
+        found.note(_CODE, f"{table.name}: passed over {counted(extra, 'row')} for markers that the run does not use.")
+    return rows, [each.take(places).to_pylist() for each in others], numbers[rows]

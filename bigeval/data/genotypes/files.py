@@ -1,0 +1,94 @@
+"""Brings each file of genotypes into the store, unless it is there already."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from bigeval.data import tables
+from bigeval.data.genotypes import formats, snp_text
+from bigeval.data.genotypes.joining import Joined, joined
+from bigeval.data.genotypes.raw import require_distinct_animals
+from bigeval.data.genotypes.stored import FORMAT, write_calls
+from bigeval.data.genotypes.table_form import Known
+from bigeval.data.ingest.sources import READER_REVISION, Input, Stamped, joint_checksum
+from bigeval.data.store.labels import LabelCoder
+from bigeval.data.store.part import Part
+from bigeval.data.store.store import Store
+from bigeval.errors import InputError
+from bigeval.findings import Findings
+from bigeval.job.sections import Genomic
+from bigeval.runtime.threads import Threads
+
+log = logging.getLogger(__name__)
+
+_GUESSED = "0/1"  # the coding of a table whose numbers do not tell
+
+
+class _File(Input):
+    def parts(self) -> list[tables.Source]:
+        return formats.parts_of(self.source)
+
+
+class GenotypeInput(Input):
+    """The checksum covers all that is read, with the cross reference, whose path must be resolved.
+
+    The store must be opened. A file that it knows to be untouched is not read at all.
+    """
+
+    def __init__(self, source: tables.Source, options: tables.ReadOptions, settings: Genomic, store: Store) -> None:
+        self.settings, self._store, self._stored = settings, store, list(store.parts("calls"))
+        stamped: Stamped = {stamp: own for part in self._stored for stamp, own in part.facts["stamps"].items()}
+        self._files = [_File(file, options, stamped) for file in formats.files_of_one_format(source, options)]
+        super().__init__(source, options)
+        self.checksum = joint_checksum([*(own for file in self._files for own in file.sums), *self.sums])
+
+    def parts(self) -> list[tables.Source]:
+        """Each file watches over its own."""
+        return [Path(self.settings.cross_reference)] if self.settings.cross_reference else []
+
+    def joined(self, threads: Threads, known: Known, usual_coding: str | None = None) -> Joined:
+        parts = [self._part_of(file, threads, known, usual_coding) for file in self._files]
+        codings = {
+            part.facts["coding"]: part.facts["name"] for part in parts if part.facts["coding"] not in (None, _GUESSED)
+        }
+        if len(codings) > 1:
+            told = " and ".join(f"{name} as {coding}" for coding, name in codings.items())
+            raise InputError(
+                f"The numbers of the files read {told}, which fit no one coding. If -1 means a missing call, set "
+                '[genomic] missing = ["-1"].',
+                code="genotype-calls",
+            )
+        for at, file in enumerate(self._files):
+            if codings and parts[at].facts["coding"] == _GUESSED:
+                parts[at] = self._part_of(file, threads, known, next(iter(codings)))
+        whole = joined(parts, self.name)
+        if (path := self.settings.cross_reference) is not None:
+            options = tables.ReadOptions(self.options.role)
+            animals, place = snp_text.cross_referenced(
+                whole.name, whole.animals, whole.place, Path(path), options, whole.notes
+            )
+            require_distinct_animals(animals, place)
+            whole = replace(whole, animals=animals, place=place)
+        return whole
+
+    def _part_of(self, file: _File, threads: Threads, known: Known, usual_coding: str | None) -> Part:
+        settings = self.settings.model_dump(include=set(formats.KEYS), exclude_unset=True)
+        key = file.key(READER_REVISION, file.name, settings, usual_coding)
+        part = next((part for part in self._stored if part.manifest["key"] == key), None)
+        if part and (not formats.goes_by_known_animals(file.source, file.options) or _are_known(part, known)):
+            log.info("The calls of %s are in the store already.", file.name)
+            return part
+        with (
+            formats.opened(file.source, file.options, self.settings, self._store.scratch, usual_coding, known) as raw,
+            self._store.writing("calls", key) as writer,
+        ):
+            facts = write_calls(writer, raw, threads)
+            return writer.finish(
+                file.facts(Findings(raw.notes), stamps=file.stamped(), **facts) | {"name": raw.name}, FORMAT
+            )
+
+
+def _are_known(part: Part, known: Known) -> bool:
+    """The job's animals tell a table's layout, and a VCF file's family prefixes. If most match, those were right."""
+    coder = LabelCoder.of(part.label_batches("animals"), part.facts["animals"])
+    return 2 * sum(int((coder.encode(labels, insert=False) >= 0).sum()) for labels in known.animals()) > len(coder)
