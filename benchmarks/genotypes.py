@@ -13,15 +13,15 @@ import numpy as np
 from common import best_of
 from threadpoolctl import threadpool_limits
 
-from bigeval.data.genotypes.importer import GenotypeInput, import_genotypes
+from bigeval.data.genotypes.files import GenotypeInput
+from bigeval.data.genotypes.importer import import_genotypes
 from bigeval.data.genotypes.markers import Markers
 from bigeval.data.genotypes.packing import MISSING, pack
 from bigeval.data.genotypes.plink import write_plink
-from bigeval.data.store.part import PartWriter
+from bigeval.data.store.store import Store
 from bigeval.data.tables import ReadOptions
 from bigeval.job.schema import PedigreeSection
 from bigeval.job.sections import Genomic
-from bigeval.kernels.packed import unpack
 from bigeval.runtime.memory import default_budget
 from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.threads import Threads
@@ -45,9 +45,9 @@ def random_bed(folder, animals, markers):
 
 
 def opened(bed, scale, threads):
-    source = GenotypeInput(bed, ReadOptions("genotypes"), Genomic())
-    writer = PartWriter(tempfile.mkdtemp(dir=bed.parent), source.checksum)
-    part = import_genotypes(source, None, PedigreeSection(), writer, Limit(default_budget()), bed.parent)
+    with Store(tempfile.mkdtemp(dir=bed.parent)).opened() as store, store.writing("genotypes", "") as writer:
+        source = GenotypeInput(bed, ReadOptions("genotypes"), Genomic(), store)
+        part = import_genotypes(source, None, PedigreeSection(), writer, Limit(default_budget()), threads)
     return Markers(part, scale, Threads(threads), default_budget())
 
 
@@ -59,9 +59,7 @@ def products(bed, threads):
     markers = opened(bed, "vanraden", threads)
     random = np.random.default_rng(2)
     for dtype, columns, peer in ((np.float64, (), "dgemv"), (np.float32, (32,), "sgemm")):
-        z = np.empty((markers.animal_count, markers.marker_count), dtype, order="F")
-        for start, words, values in markers._blocks(range(markers.chunk_count)):
-            unpack(words, values, np.arange(len(z)), z.T[start : start + len(values)])
+        z = markers.unpacked(slice(0, markers.marker_count), np.arange(markers.animal_count), dtype).T
         for name, product, matrix in (("Z A", markers.times, z), ("Z' V", markers.transposed_times, z.T)):
             given = random.normal(size=(matrix.shape[1], *columns)).astype(dtype)
             with threadpool_limits(1):

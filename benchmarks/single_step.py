@@ -67,7 +67,10 @@ def month():
     for old in ("months", "bigeval-store"):
         shutil.rmtree(folder / old, ignore_errors=True)
     (folder / "months").mkdir()
-    for name, rows, columns in (("old", slice(new), slice(packed_width(new))), ("young", slice(new, None), slice(new // 4, None))):
+    for name, rows, columns in (
+        ("old", slice(new), slice(packed_width(new))),
+        ("young", slice(new, None), slice(new // 4, None)),
+    ):
         (folder / "months" / f"{name}.bed").write_bytes(b"\x6c\x1b\x01" + calls[:, columns].tobytes())
         (folder / "months" / f"{name}.fam").write_text("".join(animals[rows]))
         shutil.copy(folder / "genotypes.bim", folder / "months" / f"{name}.bim")

@@ -113,6 +113,7 @@ MANY_HERDS = RECORDS.assign(herd=RECORDS.index // 5)
 IDENTITY = pd.DataFrame(np.eye(len(PEDIGREE)), columns=PEDIGREE["id"]).assign(id=PEDIGREE["id"])[
     ["id", *PEDIGREE["id"]]
 ]
+METAFOUNDER = {"pedigree.groups": ["M"], "pedigree.group_type": "metafounder", "pedigree.gamma": 0.5}
 NO_RECORD = {"pedigree.group_prefix": "G", "reliability.method": "exact"}
 
 KEYS = {
@@ -132,6 +133,13 @@ KEYS = {
     "judge by PEVD": Case(plain(GROUPS | HERDS)),
     'no effect without group_type | group_type = "random"': Case(
         plain(GROUPS | {"pedigree.group_variance": 2.0}), "pedigree"
+    ),
+    'without group_type = "metafounder"': Case(
+        plain({"pedigree.gamma": 0.5, "pedigree.groups": ["M"]}, pedigree=PEDIGREE.replace("0", "M")), "pedigree"
+    ),
+    "set [pedigree] unrelated_base": Case(plain(METAFOUNDER, pedigree=PEDIGREE.replace("0", "M"))),
+    "must come from the same markers": Case(
+        genotyped(COPIES, pedigree=LINES.replace("0", "M"), more=METAFOUNDER | {"pedigree.gamma": 1.5}), "pedigree"
     ),
     "For maternal grandsires": Case(plain(pedigree=PEDIGREE.rename(columns={"dam": "mgs"}))),
     "Its first column has no name | columns = 0": Case(

@@ -25,6 +25,7 @@ _PLAIN_SAMPLES = f'{_ITERATIVE}[reliability]\nmethod = "monte-carlo"\nsamples = 
 _REML = '[reml]\nmethod = "monte-carlo"\nsamples = 4\nmax_rounds = 1\n'
 _EXACT = '[reml]\nmethod = "exact"\nmax_rounds = 1\n[reliability]\nmethod = "exact"\n'
 _INDEX = '[index]\ncandidates = ["CANDIDATE"]\nlambda = 0.01\n'
+_METAFOUNDERS = f'group_type = "metafounder"\ngamma = "estimate"\n{_SAMPLED}[genomic]\nmethod = "markers"'
 _MOST_EFFECTS = 6  # of an animal, in a large job. Further shapes are compiled when they are met
 
 _JOBS = {
@@ -37,6 +38,7 @@ _JOBS = {
         Population(1500, traits=2, genotyped=300, markers=200),
         _SAMPLED + '[genomic]\nmethod = "markers"',
     ),
+    "metafounders": (Population(1500, genotyped=300, markers=200, groups=True), _METAFOUNDERS),
     "the index of plants": (Population(300, plants=True, markers=200), _INDEX.replace("lambda = 0.01", "")),
     "a large job of one trait": (Population(SPECIALISE_FROM, groups=True, herds=20), _SAMPLED + _REML),
     "a large job of test days": (Population(SPECIALISE_FROM // 6 + 1, test_days=4, groups=True), ""),

@@ -302,7 +302,7 @@ def test_a_store_in_a_folder_that_a_console_made(s3_bucket, meant):
 def test_an_import_that_the_first_release_misread_is_not_used(meant, tmp_path, monkeypatch):
     job = JOB | {"data": {"records": RECORDS, "pedigree": PEDIGREE.replace("0", "unknown")}}
     with monkeypatch.context() as patch:
-        patch.setattr("bigeval.data.ingest.importer._READER_REVISION", 1)
+        patch.setattr("bigeval.data.ingest.importer.READER_REVISION", 1)
         patch.setattr("bigeval.data.store.labels.is_word_for_unknown", lambda ids: np.zeros(len(ids), bool))
         assert len(bigeval.run(job, store=tmp_path).animals) == 201
     assert_same(bigeval.run(job, store=tmp_path), meant)

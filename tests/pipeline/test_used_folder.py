@@ -53,7 +53,12 @@ JOBS = {
     "groups": {"pedigree.group_by": ["born"], "traits.y": "herd + animal(id) + maternal(dam)"}
     | {"variances.genetic": [[1, 0], [0, 0.5]]},
     "random groups": {"pedigree": {"group_by": ["born"], "group_type": "random"}},
-    "genomic": GENOMIC,
+    "metafounders": {"pedigree": {"group_by": ["born"], "group_type": "metafounder", "gamma": "gamma.csv"}},
+    "estimated": GENOMIC | ALONE | {"pedigree": {"group_by": ["born"], "group_type": "metafounder", "gamma":
+    "estimate"}}, "genomic": GENOMIC,
+    "weighted": GENOMIC | {"genomic.marker_weights": "weights.csv"},
+    "tests": GENOMIC | ALONE | {"association": {"samples": 10, "exact_markers": 2}},
+    "chosen tests": GENOMIC | ALONE | {"association": {}},
     "conflicts": GENOMIC | {"genomic.conflicts": "drop"},
     "vcf": GENOMIC | {"data.genotypes": "chip.vcf"},
     "markers": GENOMIC | {"genomic.method": "markers"},
@@ -121,6 +126,14 @@ CHANGES = {
         "genomic.min_animal_call_rate": 1, "genomic.conflicts": "drop", "genomic.duplicates": "drop",
         "genomic.ploidy": 4, "genomic.id_column": "m1", "genomic.markers_in_rows": True,
     },
+    "metafounders": {"pedigree.gamma": "gamma2.csv", "pedigree.unrelated_base": True, "reference": {"groups": "2002"}},
+    "estimated": {"genomic.min_maf": 0.3, "genomic.marker_weights": "weights.csv"},
+    "weighted": {"genomic.marker_weights": "weights2.csv", "genomic.tune_first": True},
+    "tests": {
+        "association.samples": 20, "association.seed": 2, "association.exact_markers": 3, "association.window": 7,
+        "association.map": "weights.csv",
+    },
+    "chosen tests": {"association.method": "monte-carlo"},
     "vcf": {"genomic.vcf_field": "DS"},
     "conflicts": {"genomic.max_conflict_rate": 1},
     "markers": {"genomic.blend": 0.3, "genomic.min_maf": 0.3},
@@ -162,6 +175,8 @@ INPUTS = [
     *(("pedigree.csv", job, "pedigree2.csv") for job in ("plain", "groups", "genomic", "reml")),
     *(("markers.csv", job, "markers2.csv") for job in ("genomic", "markers")),
     *(("matrix.csv", job, "matrix2.csv") for job in ("matrix", "inverse")),
+    ("gamma.csv", "metafounders", "gamma2.csv"),
+    ("weights.csv", "weighted", "weights2.csv"),
     ("xref", "renamed", "xref2"),
     ("candidates", "listed", "candidates2"),
     ("earlier/summary.json", "from", "earlier2/summary.json"),
@@ -210,6 +225,15 @@ def write_inputs(folder):
         matrix.to_csv(folder / f"matrix{suffix}.csv")
         names = zip(rng.permutation(markers.index), markers.index, strict=True)
         (folder / f"xref{suffix}").write_text("".join(f"{new} {old}\n" for new, old in names))
+        years, own = ["2000", "2001", "2002", "unknown"], np.random.default_rng(len(suffix))
+        pd.DataFrame(0.3 + np.diag(own.uniform(0.1, 0.5, 4)), years, years).to_csv(folder / f"gamma{suffix}.csv")
+        by_marker = {
+            "marker": markers.columns,
+            "weight": own.random(120),
+            "chromosome": "1",
+            "position": own.random(120),
+        }
+        pd.DataFrame(by_marker).to_csv(folder / f"weights{suffix}.csv", index=False)
         (folder / f"candidates{suffix}").write_text(f"A1\nA3{suffix}\n")
         with contextlib.chdir(folder):
             bigeval.run(

@@ -3,6 +3,7 @@
 PEV is the diagonal of inv(C), and reliability is 1 - PEV / Var(u) (Henderson 1975). exact.py inverts, monte_carlo.py
 samples, the package approximation passes messages, and calibration.py corrects those by samples. Each gives an
 `Accuracy`, to which groups.py adds the parent groups' part, and which publish.py turns into columns.
+metafounders.py takes it against their reference.
 """
 
 from dataclasses import replace

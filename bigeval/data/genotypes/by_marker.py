@@ -13,7 +13,6 @@ from bigeval.data.tables.arrays import is_present
 from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import Findings
 
-_CODE = "marker-file"
 _MAP_COLUMNS = ("marker", "chromosome", "position"), ("SNP_ID", "CHR", "POS")  # the second are BLUPF90's
 
 
@@ -23,10 +22,13 @@ def read_weights(source: tables.Source, genotypes: Part, found: Findings) -> np.
     rows, _, weights = _matched(table, ["marker"], "weight", genotypes, found)
     for at in np.flatnonzero(weights < 0)[:1]:
         raise InputError(
-            f"{table.locate([rows[at]])[0]}: the weight {weights[at]:g} is negative. Give 0 or more.", code=_CODE
+            f"{table.locate([rows[at]])[0]}: the weight {weights[at]:g} is negative. Give 0 or more.",
+            code="marker-file",
         )
     if not (weights * read_moments(genotypes)[:, 2]).any():
-        raise InputError(f"{table.name} gives no weight to any marker that varies. Give some a weight.", code=_CODE)
+        raise InputError(
+            f"{table.name} gives no weight to any marker that varies. Give some a weight.", code="marker-file"
+        )
     weights = weights / weights.max()
     weights /= weights.mean()
     found.note(
@@ -64,7 +66,7 @@ def _matched(
     firsts = np.array(pc.index_in(names, names).to_pylist())
     for row in np.flatnonzero((firsts != np.arange(len(names))) & is_present(names))[:1]:
         here, there = table.locate([row])[0], table.locate([firsts[row]])[0]
-        raise InputError(f"{here}: the marker '{names[int(row)]}' is at {there} too. Keep one row.", code=_CODE)
+        raise InputError(f"{here}: the marker '{names[int(row)]}' is at {there} too. Keep one row.", code="marker-file")
     places = pc.index_in(ours, names)
     if places.null_count:
         lacking = some_of(ours.filter(pc.is_null(places))[:5].to_pylist(), places.null_count)
@@ -72,12 +74,14 @@ def _matched(
             f"{table.name} lacks {counted(places.null_count, 'marker')} of the genotypes: {lacking}. Add a row for "
             "each. "
             "Markers without names are numbered from 1.",
-            code=_CODE,
+            code="marker-file",
         )
     rows = np.array(places.to_pylist())
     for name, known in [(number, np.isfinite(numbers)), *zip(text[1:], map(is_present, others), strict=True)]:
         for row in rows[~known[rows]][:1]:
-            raise InputError(f"{table.locate([row])[0]}: the {name} is missing. Give one.", code=_CODE)
+            raise InputError(f"{table.locate([row])[0]}: the {name} is missing. Give one.", code="marker-file")
     if extra := len(names) - len(ours):
-        found.note(_CODE, f"{table.name}: passed over {counted(extra, 'row')} for markers that the run does not use.")
+        found.note(
+            "marker-file", f"{table.name}: passed over {counted(extra, 'row')} for markers that the run does not use."
+        )
     return rows, [each.take(places).to_pylist() for each in others], numbers[rows]

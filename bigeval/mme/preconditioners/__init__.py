@@ -1,6 +1,7 @@
 """Approximations M of C that are cheap to solve with. Each is built from a prior and the records' information.
 
-Start with pedigree.py. single_step.py adds the genotypes, and `Equations` adds the parent groups of groups.py.
+Start with pedigree.py. single_step.py adds the genotypes, and `Equations` adds the coarse levels: groups.py,
+contemporaries.py and shift.py.
 """
 
 from dataclasses import dataclass
