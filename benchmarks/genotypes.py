@@ -63,7 +63,7 @@ def products(bed, threads):
         for name, product, matrix in (("Z A", markers.times, z), ("Z' V", markers.transposed_times, z.T)):
             given = random.normal(size=(matrix.shape[1], *columns)).astype(dtype)
             with threadpool_limits(1):
-                ours, found = best_of(5, functools.partial(product, given, single=True))
+                ours, found = best_of(5, functools.partial(product, given))
             with threadpool_limits(threads):
                 theirs, expected = best_of(5, functools.partial(np.matmul, matrix, given))
             assert abs(found - expected).max() <= 1000 * np.finfo(dtype).eps * abs(expected).max()

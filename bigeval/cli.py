@@ -1,6 +1,7 @@
 """The command line. Heavy modules are imported inside the commands, so that --help answers at once."""
 
 import logging
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -23,6 +24,8 @@ def main() -> None:
 
     Exit status: 0 done; 2 the input or job is at fault; 3 did not converge; 1 anything else.
     """
+    # After each call, OpenBLAS's threads would spin for 2^26 cycles, on the cores that the kernels need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
 
 
 @main.command()

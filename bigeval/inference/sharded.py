@@ -118,12 +118,10 @@ def _open_markers(content: tuple[Problem, int], surroundings: Surroundings) -> M
     return content[0].open_markers(Threads(surroundings.threads), surroundings.memory - content[1])
 
 
-def _marker_product(
-    recipe: Recipe, chunks: range, transposed: bool, columns: np.ndarray, single: bool
-) -> tuple[np.ndarray, str]:
+def _marker_product(recipe: Recipe, chunks: range, transposed: bool, columns: np.ndarray) -> tuple[np.ndarray, str]:
     markers = recipe.open("markers", _open_markers)
     product = markers.transposed_times if transposed else markers.times
-    return product(columns, single=single, chunks=chunks), distributed.get_worker().address
+    return product(columns, chunks=chunks), distributed.get_worker().address
 
 
 class ShardedMarkers:
@@ -137,15 +135,15 @@ class ShardedMarkers:
             range(part.start, part.stop) for part in split(0, markers.centred.chunk_count, len(self._homes))
         ]
 
-    def times(self, effects: np.ndarray, *, single: bool = False) -> np.ndarray:
-        return np.hstack([self._run(False, some, single) for some in _batches(effects)])
+    def times(self, effects: np.ndarray) -> np.ndarray:
+        return np.hstack([self._run(False, some) for some in _batches(effects)])
 
-    def transposed_times(self, values: np.ndarray, *, single: bool = False) -> np.ndarray:
-        return np.hstack([self._run(True, some, single) for some in _batches(values)])
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        return np.hstack([self._run(True, some) for some in _batches(values)])
 
-    def _run(self, transposed: bool, columns: np.ndarray, single: bool) -> np.ndarray:
+    def _run(self, transposed: bool, columns: np.ndarray) -> np.ndarray:
         tasks = [
-            self._cluster.submit(_marker_product, (self._recipe, shard, transposed, columns, single), home)
+            self._cluster.submit(_marker_product, (self._recipe, shard, transposed, columns), home)
             for shard, home in zip(self._shards, self._homes, strict=False)
         ]
         products, homes = zip(*(task.result() for task in tasks), strict=True)

@@ -2,6 +2,7 @@
 
 words[group, animal] has an animal's calls at GROUP markers. Two bits, shifted to the top of the mantissa of a 4, make
 the number 4 + call. The next two make 16 + call, so one shift serves two markers. A missing call counts as the mean.
+Where none is missing, the means are taken off the sums instead, which is a quarter faster and costs a digit.
 
 An operand is an array of blocks: lanes that hold each of a few columns for a run of animals. The last block ends with
 the last animal, and so may overlap the one before.
@@ -20,14 +21,11 @@ from bigeval.kernels.jit import inline, kernel
 from bigeval.kernels.lanes import LanesType
 
 GROUP = 32  # markers
-BLOCK = {64: 32, 32: 128}  # numbers, by their bits
+BLOCK = 32  # numbers
 _OFFSETS = (16.0, 4.0)
 _BLOCKS_AT_ONCE = 32  # they stay in the first-level cache
 _intrinsic: Any = intrinsic  # its stubs count the typing context among the arguments of a call
-
-
-def _block_of(columns: Any) -> LanesType:
-    return LanesType(columns.bits, BLOCK[columns.bits])
+_BLOCK = LanesType(64, BLOCK)
 
 
 def _picked(builder: Any, vector: Any, places: list[int]) -> Any:
@@ -41,30 +39,28 @@ def _repeated(builder: Any, value: Any, count: int) -> Any:
 
 @_intrinsic
 def _animals_a_block(typing: Any, by_marker: Any) -> Any:
-    count = _block_of(by_marker.dtype).count // by_marker.dtype.count
+    count = BLOCK // by_marker.dtype.count
     return types.intp(by_marker), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @_intrinsic
 def _centred_pair(typing: Any, words: Any, first: Any, j: Any, means: Any, has_missing: Any, by_marker: Any) -> Any:
     """Return the blocks of call - mean for the markers j and j + 1 of a group, from the animal `first` on."""
-    block = _block_of(by_marker.dtype)
-    count, number = block.count // by_marker.dtype.count, np.dtype(f"f{block.bits // 8}")
-    whole, bits = (ir.VectorType(ir.IntType(width), count) for width in (64, block.bits))
-    lowest = np.finfo(number).nmant - 4
+    count, lowest = BLOCK // by_marker.dtype.count, np.finfo(np.float64).nmant - 4
+    bits = ir.VectorType(ir.IntType(64), count)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array, animal, marker, centres, is_tested, _ = arguments
         start = builder.gep(context.make_array(words)(context, builder, array).data, [animal])
-        word = builder.load(builder.bitcast(start, whole.as_pointer()), align=8, typ=whole)
+        word = builder.load(builder.bitcast(start, bits.as_pointer()), align=8, typ=bits)
         turn = _repeated(builder, builder.sub(marker.type(lowest), builder.add(marker, marker)), count)
         rotate = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(whole, [whole] * 3), f"llvm.fshl.v{count}i64"
+            builder.module, ir.FunctionType(bits, [bits] * 3), f"llvm.fshl.v{count}i64"
         )
-        word, pair = builder.trunc(builder.call(rotate, [word, word, turn]), bits), []
+        word, pair = builder.call(rotate, [word, word, turn]), []
         for at, offset in enumerate(_OFFSETS):
             mean = _repeated(builder, builder.extract_value(centres, at), count)
-            exponent = int(number.type(offset).view(f"i{number.itemsize}"))
+            exponent = int(np.float64(offset).view(np.int64))
             call = builder.or_(builder.and_(word, bits([3 << (lowest + 2 * at)] * count)), bits([exponent] * count))
             call = builder.bitcast(call, mean.type)
             is_missing = builder.fcmp_ordered("==", call, mean.type([offset + 3] * count))
@@ -73,14 +69,13 @@ def _centred_pair(typing: Any, words: Any, first: Any, j: Any, means: Any, has_m
             pair.append(_picked(builder, centred, list(range(count)) * by_marker.dtype.count))
         return context.make_tuple(builder, signature.return_type, pair)
 
-    return types.UniTuple(block, 2)(words, types.intp, types.intp, means, types.boolean, by_marker), build
+    return types.UniTuple(_BLOCK, 2)(words, types.intp, types.intp, means, types.boolean, by_marker), build
 
 
 @_intrinsic
 def _as_block(typing: Any, columns: Any) -> Any:
-    block = _block_of(columns)
-    places = [lane * columns.count // block.count for lane in range(block.count)]
-    return block(columns), lambda context, builder, signature, arguments: _picked(builder, arguments[0], places)
+    places = [lane * columns.count // BLOCK for lane in range(BLOCK)]
+    return _BLOCK(columns), lambda context, builder, signature, arguments: _picked(builder, arguments[0], places)
 
 
 @_intrinsic
@@ -113,12 +108,19 @@ def with_offsets(means: np.ndarray) -> np.ndarray:
 
 
 @inline
+def _pair(means: np.ndarray, j: int, has_missing: bool) -> tuple[float, float]:
+    return (means[j], means[j + 1]) if has_missing else (0.0, 0.0)
+
+
+@inline
 def _add_group(words: np.ndarray, means: np.ndarray, has_missing: bool, effects: np.ndarray, sums: np.ndarray) -> None:
-    step = _animals_a_block(effects)
+    step, start = _animals_a_block(effects), 0.0
+    for j in range(0 if has_missing else GROUP):
+        start -= means[j] * _as_block(effects[j])
     for block in range(len(sums)):
-        first, even, odd = min(step * block, len(words) - step), sums[block], 0.0
+        first, even, odd = min(step * block, len(words) - step), sums[block], start
         for j in range(0, GROUP, 2):
-            one, other = _centred_pair(words, first, j, (means[j], means[j + 1]), has_missing, effects)
+            one, other = _centred_pair(words, first, j, _pair(means, j, has_missing), has_missing, effects)
             even += one * _as_block(effects[j])
             odd += other * _as_block(effects[j + 1])
         sums[block] = even + odd
@@ -143,7 +145,7 @@ def _sum_group(
         work[j] = 0.0
     for start in range(0, len(values), _BLOCKS_AT_ONCE):
         for j in range(0, GROUP, 2):
-            even, odd, pair = work[j], work[j + 1], (means[j], means[j + 1])
+            even, odd, pair = work[j], work[j + 1], _pair(means, j, has_missing)
             for block in span(start, min(start + _BLOCKS_AT_ONCE, len(values))):
                 first = min(step * np.intp(block), len(words) - step)
                 # Each pair of markers fetches a sixteenth of the words that come next.
@@ -161,11 +163,16 @@ def transposed_product(
     words: np.ndarray, means: np.ndarray, has_missing: bool, values: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
     """out = (calls - means)' @ values. `work` has GROUP blocks."""
+    total = 0.0 * values[0]
+    for block in range(0 if has_missing else len(values)):
+        total += values[block]
     for group in range(len(words)):
         if has_missing:
             _sum_group(words[group], means[GROUP * group :], True, values, work, out[GROUP * group :])
         else:
             _sum_group(words[group], means[GROUP * group :], False, values, work, out[GROUP * group :])
+            for j in range(GROUP * group, GROUP * (group + 1)):
+                out[j] -= means[j] * _column_sums(total, out)
 
 
 @inline

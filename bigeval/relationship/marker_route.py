@@ -16,9 +16,9 @@ class Products(Protocol):
 
     marker_count: int
 
-    def times(self, effects: np.ndarray, *, single: bool = False) -> np.ndarray: ...
+    def times(self, effects: np.ndarray) -> np.ndarray: ...
 
-    def transposed_times(self, values: np.ndarray, *, single: bool = False) -> np.ndarray: ...
+    def transposed_times(self, values: np.ndarray) -> np.ndarray: ...
 
     def unpacked(self, markers: slice, animals: np.ndarray, dtype: type = np.float64) -> np.ndarray: ...
 
@@ -49,12 +49,12 @@ class MarkerRoute(SingleStep):
         plain(product)[:] *= self._polygenic
         return product
 
-    def markers_times(self, effects: np.ndarray, single: bool = False) -> np.ndarray:
-        return self._scale * self.products.times(effects[:-1], single=single) + self._constant * effects[-1]
+    def markers_times(self, effects: np.ndarray) -> np.ndarray:
+        return self._scale * self.products.times(effects[:-1]) + self._constant * effects[-1]
 
-    def markers_transposed_times(self, values: np.ndarray, single: bool = False) -> np.ndarray:
-        markers = self.products.transposed_times(values, single=single)
-        return np.vstack([self._scale * markers, self._constant * values.sum(axis=0, dtype=np.float64)])
+    def markers_transposed_times(self, values: np.ndarray) -> np.ndarray:
+        markers = self.products.transposed_times(values)
+        return np.vstack([self._scale * markers, self._constant * values.sum(axis=0)])
 
     def marker_effects(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sources = rows[self.pedigree.size :]

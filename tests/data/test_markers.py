@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from tests.genotype_files import dense_z, markers_of, random_copies, z_of
 
-CASES = [(2, 1, 0.0), (7, 5, 0.2), (64, 33, 0.0), (131, 700, 0.1), (8300, 37, 0.02)]
+CASES = [(2, 1, 0.0), (7, 5, 0.2), (64, 33, 0.0), (131, 700, 0.1), (8300, 37, 0.02), (8300, 70, 0.0)]
 
 
 @pytest.mark.parametrize("scale", ["vanraden", "standardized"])
@@ -19,9 +19,8 @@ def test_products_equal_the_dense_ones(tmp_path, animals, count, missing, scale)
     random = np.random.default_rng(1)
     for columns in [(), (1,), (3,), (9,)]:
         effects, values = random.normal(size=(count, *columns)), random.normal(size=(animals, *columns))
-        for single, error in [(False, 1e-12), (True, 2e-4)]:
-            assert_allclose(markers.times(effects, single=single), z @ effects, atol=error)
-            assert_allclose(markers.transposed_times(values, single=single), z.T @ values, atol=error)
+        assert_allclose(markers.times(effects), z @ effects, atol=1e-12)
+        assert_allclose(markers.transposed_times(values), z.T @ values, atol=1e-12)
     rows = random.integers(animals, size=5)
     some = np.arange(animals)[-150:]
     assert_allclose(markers.gram() if animals < 150 else markers.gram(some), z[some] @ z[some].T, atol=1e-13)

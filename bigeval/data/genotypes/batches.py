@@ -97,15 +97,12 @@ class Centred:
         effects: np.ndarray,
         scales: np.ndarray,
         out: np.ndarray,
-        single: bool = False,
         chunks: range | None = None,
     ) -> None:
         def multiply(some: np.ndarray, piece: range) -> list[tuple[Batch, ByAnimal]]:
             found = []
             for batch, own in self._by_batch(piece):
-                sums = ByAnimal(
-                    len(batch.rows), some.shape[1], is_packed=calls_array(batch.part) == "calls", single=single
-                )
+                sums = ByAnimal(len(batch.rows), some.shape[1], is_packed=calls_array(batch.part) == "calls")
                 factors = scales[batch.columns] * batch.signs()
                 for span, chunk in self._read(own):
                     sums.add_product(chunk, some[batch.columns[span]] * factors[span, None])
@@ -120,7 +117,7 @@ class Centred:
                 kept, places = _kept(batch.rows)
                 out[places, columns] += sums.values()[kept]
 
-    def transposed_product(self, values: np.ndarray, single: bool = False, chunks: range | None = None) -> np.ndarray:
+    def transposed_product(self, values: np.ndarray, chunks: range | None = None) -> np.ndarray:
         total = np.zeros((self.shape[1], values.shape[1]))
 
         def laid_out(batch: Batch) -> ByAnimal:
@@ -129,7 +126,7 @@ class Centred:
             if not isinstance(kept, slice):
                 own = np.zeros((len(batch.rows), values.shape[1]), values.dtype)
                 own[kept] = values[places]
-            return ByAnimal.of(own, is_packed=calls_array(batch.part) == "calls", single=single)
+            return ByAnimal.of(own, is_packed=calls_array(batch.part) == "calls")
 
         def multiply(values: ByAnimal, out: np.ndarray, piece: range) -> None:
             for span, chunk in self._read(piece):
@@ -163,7 +160,11 @@ class Centred:
             for span, chunk in self._read(range(needed[0], needed[-1] + 1)):
                 own = np.flatnonzero(wanted[span])
                 first = batch.columns[span][own[:1]].sum() - markers.start
-                out[first : first + len(own), kept] = chunk.unpacked(own, at[kept], factors[span][own], dtype)
+                lines = out[first : first + len(own)]
+                into = lines if isinstance(kept, slice) else np.empty((len(own), len(kept)), dtype)
+                chunk.unpack(own, at[kept], factors[span][own], into)
+                if into is not lines:
+                    lines[:, kept] = into
         return out
 
     def row_squares(self, scales: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ _UNPACKED = 1 << 19  # calls at a time
 
 
 class Markers:
-    """`Centred` says what `memory` and `chunks` do. `single` lets many columns be multiplied in single precision."""
+    """`Centred` says what `memory` and `chunks` do."""
 
     def __init__(
         self, part: Part, scale: str, threads: Threads, memory: int, weights: np.ndarray | None = None
@@ -43,19 +43,19 @@ class Markers:
         """The columns marker, allele (the counted one) and other_allele."""
         return pa.table({name: self.part.labels(name) for name in MARKER_LABELS})
 
-    def times(self, effects: np.ndarray, *, single: bool = False, chunks: range | None = None) -> np.ndarray:
+    def times(self, effects: np.ndarray, *, chunks: range | None = None) -> np.ndarray:
         """Return Z A."""
         columns = _as_columns(effects, self.marker_count)
         total = np.zeros((self.animal_count, columns.shape[1]))
         if self.column_means.any() and (chunks is None or 0 in chunks):
             total += np.einsum("j,ja->a", self.column_means, columns)
-        self.centred.add_product(columns, self.scale, total, single, chunks)
+        self.centred.add_product(columns, self.scale, total, chunks)
         return total.reshape(self.animal_count, *effects.shape[1:])
 
-    def transposed_times(self, values: np.ndarray, *, single: bool = False, chunks: range | None = None) -> np.ndarray:
+    def transposed_times(self, values: np.ndarray, *, chunks: range | None = None) -> np.ndarray:
         """Return Z' V."""
         columns = _as_columns(values, self.animal_count)
-        products = self.centred.transposed_product(columns, single, chunks)
+        products = self.centred.transposed_product(columns, chunks)
         products *= self.scale[:, None]
         if self.column_means.any() and (chunks is None or 0 in chunks):
             products += np.outer(self.column_means, columns.sum(axis=0, dtype=np.float64))

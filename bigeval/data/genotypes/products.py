@@ -6,7 +6,8 @@ import numpy as np
 
 from bigeval.kernels import calls, dosages, lanes, packed
 
-WIDEST = 4  # columns in one pass over a chunk, and twice as many in single precision
+WIDEST = 4  # columns in one pass over a chunk
+_BLOCK = lanes.lanes_of(np.float64, packed.BLOCK)
 
 
 class Chunk(NamedTuple):
@@ -23,15 +24,14 @@ class Chunk(NamedTuple):
         """The markers of a row."""
         return packed.GROUP if self.is_packed else 1
 
-    def unpacked(self, markers: np.ndarray, animals: np.ndarray, scales: np.ndarray, dtype: type) -> np.ndarray:
-        """Return [marker, animal] less the means and times the scales. The markers are in order."""
-        first, out = markers[:1].sum() // self.height, np.empty((len(markers), len(animals)), dtype)  # type: ignore[var-annotated]
+    def unpack(self, markers: np.ndarray, animals: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+        """Set out[marker, animal], less the means and times the scales. The markers are in order."""
+        first = markers[:1].sum() // self.height
         chosen = self.genotypes[first : markers[-1:].sum() // self.height + 1].take(animals, axis=1)
         if self.is_packed:
             packed.unpack(chosen, markers - first * self.height, self.means[markers], scales, out)
         else:
             out[:] = np.nan_to_num(chosen[markers - first] - self.means[markers, None]) * scales[:, None]
-        return out
 
     def add_squares(self, scales: np.ndarray, out: np.ndarray) -> None:
         if self.is_packed:
@@ -69,21 +69,16 @@ class Chunk(NamedTuple):
 class ByAnimal:
     """Columns with a row for each animal, laid out for the kernels."""
 
-    def __init__(self, animals: int, columns: int, *, is_packed: bool, single: bool = False) -> None:
-        """`single` allows single precision."""
-        single = single and columns > WIDEST
-        self._animals, self._columns, self._is_packed, step = animals, columns, is_packed, WIDEST << single
-        self._number: type = np.float32 if single else np.float64
-        count = packed.BLOCK[32 if single else 64]
-        self._block = lanes.lanes_of(self._number, count)
-        self._parts = [slice(first, min(first + step, columns)) for first in range(0, columns * is_packed, step)]
-        self._widths = [step if single else 1 << (part.stop - part.start - 1).bit_length() for part in self._parts]
-        self._blocks = [lanes.zeros(-(-animals * width // count), self._block) for width in self._widths]
+    def __init__(self, animals: int, columns: int, *, is_packed: bool) -> None:
+        self._animals, self._columns, self._is_packed = animals, columns, is_packed
+        self._parts = [slice(first, min(first + WIDEST, columns)) for first in range(0, columns * is_packed, WIDEST)]
+        self._widths = [1 << (part.stop - part.start - 1).bit_length() for part in self._parts]
+        self._blocks = [lanes.zeros(-(-animals * width // packed.BLOCK), _BLOCK) for width in self._widths]
         self._plain = np.zeros((columns * (not is_packed), animals))
 
     @classmethod
-    def of(cls, values: np.ndarray, *, is_packed: bool, single: bool = False) -> "ByAnimal":
-        new = cls(*values.shape, is_packed=is_packed, single=single)
+    def of(cls, values: np.ndarray, *, is_packed: bool) -> "ByAnimal":
+        new = cls(*values.shape, is_packed=is_packed)
         for own, rows, columns in new._views():
             own[:] = values[rows, columns].reshape(own.shape)
         return new
@@ -100,7 +95,7 @@ class ByAnimal:
             return
         means = self._means(chunk)
         for part, width, sums in zip(self._parts, self._widths, self._blocks, strict=True):
-            own = np.zeros(len(means), lanes.lanes_of(self._number, width))
+            own = np.zeros(len(means), lanes.lanes_of(np.float64, width))
             lanes.plain(own)[: len(effects), : part.stop - part.start] = effects[:, part]
             packed.add_product(self._words(chunk, width), means, _looks_for_missing(chunk, width), own, sums)
 
@@ -108,9 +103,9 @@ class ByAnimal:
         if not self._is_packed:
             dosages.transposed_product(chunk.genotypes, chunk.means, self._plain, out)
             return
-        means, work = self._means(chunk), lanes.zeros(packed.GROUP, self._block)
+        means, work = self._means(chunk), lanes.zeros(packed.GROUP, _BLOCK)
         for part, width, values in zip(self._parts, self._widths, self._blocks, strict=True):
-            own = np.empty(len(means), lanes.lanes_of(self._number, width))
+            own = np.empty(len(means), lanes.lanes_of(np.float64, width))
             packed.transposed_product(
                 self._words(chunk, width), means, _looks_for_missing(chunk, width), values, work, own
             )
@@ -130,11 +125,11 @@ class ByAnimal:
     def _means(self, chunk: Chunk) -> np.ndarray:
         means = np.zeros(packed.GROUP * len(chunk.genotypes))
         means[: len(chunk.means)] = chunk.means
-        return packed.with_offsets(means).astype(self._number)
+        return packed.with_offsets(means)
 
     def _words(self, chunk: Chunk, width: int) -> np.ndarray:
         """The last block must not start before the first animal."""
-        lacking = lanes.lane_shape(self._block)[0] // width - self._animals
+        lacking = packed.BLOCK // width - self._animals
         return np.pad(chunk.genotypes, ((0, 0), (lacking, 0))) if lacking > 0 else chunk.genotypes
 
 

@@ -2,14 +2,18 @@
 
 B is large along two kinds of direction. Families differ at all markers at once. The pedigree names those directions
 X with no product with genotypes, and they give F F' <= B, where F = L' W X and X' W X = I. Within families only linked
-markers go together, so the rest of B is taken as block diagonal, from a sample of the animals.
+markers go together, so the rest of B is taken as block diagonal. Both come from samples of the animals.
 """
 
+import contextlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bigeval.kernels import lanes
 from bigeval.kernels.lanes import plain
@@ -19,15 +23,17 @@ from bigeval.mme.layout import Layout
 from bigeval.relationship.marker_route import MarkerRoute
 from bigeval.relationship.single_step import SingleStep
 from bigeval.runtime.memory_plan import Array
-from bigeval.runtime.threads import Threads
+from bigeval.runtime.threads import Threads, split
 from bigeval.solvers.nystrom import inverse_root, leading_spectrum
 
-_LANES = 16
+Returned = TypeVar("Returned")
+
+_LANES, _MOST_THREADS = 16, 4  # each of which holds a sample
 _FEWEST_DIRECTIONS, _MOST_DIRECTIONS, _ELEMENTS = 32, 160, 1 << 26
 _PROBES = 4
-_BY_MARKERS = 8  # directions, for breeds and other structure that the pedigree lacks
+_BY_MARKERS = 4  # directions, for breeds and other structure that the pedigree lacks
 _BLOCKS, _SHORTEST_BLOCK, _LONGEST_BLOCK = 20, 256, 4096
-_SAMPLE = 3000  # animals
+_SAMPLE, _SAMPLE_OF_BLOCKS = 12_000, 3000  # animals
 _FROM_PARENTS = 0.3  # of the mean information: what an animal has beside its own
 _BLOCK_WEIGHT = 1.5  # the blocks are not quite independent
 
@@ -51,8 +57,10 @@ def declare_spectrum(animals: int, markers: int, ancestry: int, threads: int) ->
     """Return what is kept, and what it takes to make."""
     count, length, rank = _directions(animals, markers), *_block_shape(animals, markers)
     kept = count * animals + markers * (count + min(rank, markers))
-    sample = min(length, markers) * (2 * min(animals, _SAMPLE) + 10 * rank)
-    passing = (count + _PROBES) * (3 * animals + 6 * markers) + max(6 * _LANES * ancestry * threads, sample)
+    sample = min(length, markers) * (min(animals, _SAMPLE) + 2 * min(animals, _SAMPLE_OF_BLOCKS) + 10 * rank)
+    passing = (count + _PROBES) * (3 * animals + 6 * markers) + max(
+        6 * _LANES * ancestry * threads, sample * min(threads, _MOST_THREADS)
+    )
     return Array("the genomic preconditioner", (kept,), np.float32), Array(
         "the genomic preconditioner", (passing,), np.float32
     )
@@ -94,8 +102,8 @@ def find_spectrum(
     gram_of_rest = _gram(on_rest, u)
     on_markers, blocks, values = np.empty((len(u), 0), np.float32), list[tuple[slice, np.ndarray]](), [np.empty(0)]
     if isinstance(step, MarkerRoute):
-        on_markers = np.ascontiguousarray(step.markers_transposed_times(u.T, single=True).T, np.float32)
-        blocks, values = _blocks(step, x, on_markers, weights, trace)
+        on_markers = _sampled_product(step, u, weights, _SAMPLE, threads)
+        blocks, values = _blocks(step, x, on_markers, weights, trace, threads)
     overlap = np.vstack([np.empty((0, len(u))), *(_gram(each, on_markers[:, markers]) for markers, each in blocks)])
     lowest = [each[0] for each in values if len(each) == _block_shape(len(own), 0)[1]]
     grams = _gram(on_markers, on_markers), (gram_of_rest + gram_of_rest.T) / 2
@@ -118,15 +126,14 @@ def _trial_directions(step: SingleStep, weights: np.ndarray, threads: Threads) -
         whitening = inverse_root(x[:families] @ u[:families].T).T
         u[: len(whitening)], x[:families] = whitening @ u[:families], 0.0
         _by_lanes(ancestry.times, u[:families], x[:families], threads)
-    for start in range(families, count, _LANES):
-        rows = slice(start, min(start + _LANES, count))
-        values = (u[rows] * np.sqrt(weights)).T
-        if isinstance(step, MarkerRoute):
-            x[rows] = (
-                step.markers_times(step.markers_transposed_times(values, True), True) + step.rest_times(values)
-            ).T
-        else:
-            x[rows] = step.rest_times(weights[:, None] * step.rest_times(values)).T
+    others = u[families:count]
+    if isinstance(step, MarkerRoute):
+        effects = _sampled_product(
+            step, others * np.sqrt(weights), weights, _SAMPLE_OF_BLOCKS if families else _SAMPLE, threads
+        )
+        x[families:count] = step.markers_times(effects.T).T
+    else:
+        x[families:count] = step.rest_times(weights[:, None] * step.rest_times(others.T)).T
     if not families:
         whitening = inverse_root((x[:count] * weights) @ x[:count].T).T
         x[: len(whitening)] = whitening @ x[:count]
@@ -137,26 +144,55 @@ def _trial_directions(step: SingleStep, weights: np.ndarray, threads: Threads) -
     return x, u
 
 
+def _sample(weights: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return animals, drawn by their weights, and how many each stands for."""
+    chances = np.minimum(1.0, size * weights / weights.sum()) if size < len(weights) else np.ones(len(weights))
+    animals = np.flatnonzero(np.random.default_rng(0).random(len(weights)) < chances)
+    return animals, (1 / chances[animals]).astype(np.float32)
+
+
+def _by_blocks(
+    route: MarkerRoute, animals: np.ndarray, task: Callable[[slice, np.ndarray], Returned], threads: Threads
+) -> list[Returned]:
+    """Run a task on the markers of each block, with their rows of Z' for some animals."""
+    count = route.products.marker_count
+    length = _block_shape(0, count)[0]
+    blocks = [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+    def run(some: slice) -> list[Returned]:
+        return [task(markers, route.products.unpacked(markers, animals, np.float32)) for markers in blocks[some]]
+
+    pieces = split(0, len(blocks), min(threads.count, _MOST_THREADS))
+    with threadpool_limits(1) if len(pieces) > 1 else contextlib.nullcontext():
+        return list(itertools.chain(*threads.run([partial(run, piece) for piece in pieces])))
+
+
+def _sampled_product(
+    route: MarkerRoute, rows: np.ndarray, weights: np.ndarray, size: int, threads: Threads
+) -> np.ndarray:
+    """Return about rows L, for the markers' part of L."""
+    animals, factors = _sample(weights, size)
+    some = rows[:, animals] * (factors * np.float32(route.blend.markers**0.5))
+    products = _by_blocks(route, animals, lambda _, sample: some @ sample.T, threads)
+    return np.hstack([*products, np.float32(route.blend.constant**0.5) * rows.sum(axis=1, keepdims=True)])
+
+
 def _blocks(
-    route: MarkerRoute, x: np.ndarray, on_markers: np.ndarray, weights: np.ndarray, trace: float
+    route: MarkerRoute, x: np.ndarray, on_markers: np.ndarray, weights: np.ndarray, trace: float, threads: Threads
 ) -> tuple[list[tuple[slice, np.ndarray]], list[np.ndarray]]:
     """Return the blocks and their eigenvalues, which are scaled to the trace that they stand for."""
-    chances = np.minimum(1.0, _SAMPLE * weights / weights.sum())
-    animals = np.flatnonzero(np.random.default_rng(0).random(len(weights)) < chances)
-    x, roots = x[:, animals], np.sqrt(weights / chances)[animals].astype(np.float32)
-    count = route.products.marker_count
-    length, rank = _block_shape(len(weights), count)
-    blocks, values, total = [], [], 0.0
-    for markers in (slice(start, min(start + length, count)) for start in range(0, count, length)):
-        sample = route.products.unpacked(markers, animals, np.float32)
-        sample *= np.float32(route.blend.markers**0.5)
+    animals, factors = _sample(weights, _SAMPLE_OF_BLOCKS)
+    x = x[:, animals] / np.float32(route.blend.markers**0.5)
+    roots, rank = np.sqrt(weights[animals] * factors, dtype=np.float32), _block_shape(len(weights), 0)[1]
+
+    def leading(markers: slice, sample: np.ndarray) -> tuple[tuple[slice, np.ndarray], np.ndarray, float]:
         sample -= on_markers[:, markers].T @ x
         sample *= roots
-        total += float(np.vdot(sample, sample))
-        own, directions = leading_spectrum(sample, rank)
-        blocks.append((markers, directions))
-        values.append(own)
-    return blocks, [own * _BLOCK_WEIGHT * trace / max(total, 1e-30) for own in values]
+        values, directions = leading_spectrum(sample, rank)
+        return (markers, directions), values, float(np.vdot(sample, sample))
+
+    blocks, values, traces = zip(*_by_blocks(route, animals, leading, threads), strict=True)
+    return list(blocks), [own * _BLOCK_WEIGHT * trace / max(sum(traces), 1e-30) for own in values]
 
 
 def _by_lanes(
