@@ -113,7 +113,7 @@ def on_related_base(
 
 
 def _fault(job: Job, problem: str) -> InputError:
-    return job.origin.fault(("pedigree", "gamma"), problem, "gamma-inadmissible")
+    return job.origin.fault(("pedigree", "gamma"), problem, code="gamma-inadmissible")
 
 
 def _read_file(job: Job, store: Store) -> tuple[list[str], np.ndarray]:

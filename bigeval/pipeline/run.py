@@ -21,7 +21,7 @@ from bigeval.inference.needs import Allotment
 from bigeval.inference.runner import Runner
 from bigeval.job.job import Job
 from bigeval.kernels.cache import mark_compiled
-from bigeval.pipeline import marker_results, solve
+from bigeval.pipeline import solve
 from bigeval.pipeline.examine import examine
 from bigeval.pipeline.places import input_files
 from bigeval.pipeline.plan import plan_memory
@@ -114,7 +114,9 @@ def _planned_stages(study: Study) -> tuple[MemoryPlan, dict[str, Stage]]:
     # An analysis is imported only for the jobs that have it.
     asked = [*study.job.settings.analyses, *["merits"] * study.job.settings.has_merits]
     modules = {name: importlib.import_module(f"bigeval.analyses.{name}") for name in asked}
-    modules |= {"solve": solve} | ({"markers": marker_results} if study.problem.dataset.genotypes else {})
+    modules["solve"] = solve
+    if study.problem.dataset.genotypes:
+        modules["markers"] = importlib.import_module("bigeval.pipeline.marker_results")
     names = list(dict.fromkeys([*(name for name in _FIRST if name in modules), *modules]))
     requests = {name: modules[name].check(study) for name in names}
     plan, allotments = plan_memory(study, {name: modules[name].declare(study, requests[name]) for name in names})

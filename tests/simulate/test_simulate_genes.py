@@ -49,7 +49,8 @@ def test_markers_are_inherited_and_linked_to_the_true_values(tmp_path):
 def test_the_size_of_a_stretch_changes_nothing(tmp_path, monkeypatch):
     fields = {"animals": 200, "years": 4, "groups": True, "maternal": True, "genotyped": 61, "markers": 3000}
     simulated(tmp_path / "whole", **fields)
-    monkeypatch.setattr(genome, "_CALLS_AT_ONCE", 1)
+    monkeypatch.setattr(genome, "_STRAND_BYTES", 1)
+    monkeypatch.setattr(genome, "_FEWEST_WORDS", 1)
     simulated(tmp_path / "pieces", **fields)
     assert genotypes(tmp_path / "whole").equals(genotypes(tmp_path / "pieces"))
 
