@@ -1,4 +1,4 @@
-"""Products with packed calls, which are turned into numbers in the registers and never in memory.
+"""Products with packed calls, which are turned into numbers in the registers of AVX-512 and never in memory.
 
 words[group, animal] has an animal's calls at GROUP markers. Two bits, shifted to the top of the mantissa of a 4, make
 the number 4 + call. The next two make 16 + call, so one shift serves two markers. A missing call counts as the mean.

@@ -12,12 +12,14 @@ CASES = [(2, 1, 0.0), (7, 5, 0.2), (64, 33, 0.0), (131, 700, 0.1), (8300, 37, 0.
 
 @pytest.mark.parametrize("scale", ["vanraden", "standardized"])
 @pytest.mark.parametrize(("animals", "count", "missing"), CASES)
-def test_products_equal_the_dense_ones(tmp_path, animals, count, missing, scale):
+@pytest.mark.parametrize("in_registers", [False, True])
+def test_products_equal_the_dense_ones(tmp_path, animals, count, missing, scale, in_registers, monkeypatch):
+    monkeypatch.setattr("bigeval.data.genotypes.products._IN_REGISTERS", in_registers)
     copies = random_copies(animals, animals, count, missing)
     copies[:, 2:3], copies[:, 3:4] = 2, 1
     markers, z = markers_of(copies, tmp_path, scale, threads=2, memory=animals * 80), dense_z(copies, scale)
     random = np.random.default_rng(1)
-    for columns in [(), (1,), (3,), (9,)]:
+    for columns in [(), (1,), (2,), (3,), (9,)]:
         effects, values = random.normal(size=(count, *columns)), random.normal(size=(animals, *columns))
         assert_allclose(markers.times(effects), z @ effects, atol=1e-12)
         assert_allclose(markers.transposed_times(values), z.T @ values, atol=1e-12)

@@ -6,6 +6,8 @@ import pkgutil
 import numba
 
 from bigeval import kernels
+from bigeval.data.genotypes import products
+from bigeval.kernels import lookup, packed
 from tests.commands import ENVIRONMENT, command, finish, herds, start_command
 
 
@@ -22,6 +24,8 @@ def test_every_kernel_is_compiled(tmp_path):
     ]
     public = [each for each in found if not (each.targetoptions.get("forceinline") or each.__name__.startswith("_"))]
     helpers = {name for each in found for name in each.py_func.__code__.co_names}  # they are part of their callers
+    other = lookup if products._IN_REGISTERS else packed  # for other processors
+    public = [each for each in public if each not in (other.add_product, other.transposed_product)]
     assert len(public) > 80 and {each.__name__ for each in public if not each.signatures} <= helpers
     job = herds(tmp_path, "[reliability]\nsamples = 20\n", animals=2000, traits=3, groups=True)
     assert "Compiling" not in finish(start_command("run", job))

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 
-from bigeval.kernels import calls, dosages, lanes, packed
+from bigeval.kernels import calls, dosages, lanes, lookup, packed
 
 WIDEST = 4  # columns in one pass over a chunk
 _BLOCK = lanes.lanes_of(np.float64, packed.BLOCK)
+_IN_REGISTERS = bool(get_host_cpu_features().get("avx512f"))  # or else by tables
 
 
 class Chunk(NamedTuple):
@@ -73,7 +75,12 @@ class ByAnimal:
         self._animals, self._columns, self._is_packed = animals, columns, is_packed
         self._parts = [slice(first, min(first + WIDEST, columns)) for first in range(0, columns * is_packed, WIDEST)]
         self._widths = [1 << (part.stop - part.start - 1).bit_length() for part in self._parts]
-        self._blocks = [lanes.zeros(-(-animals * width // packed.BLOCK), _BLOCK) for width in self._widths]
+        self._blocks = [
+            lanes.zeros(-(-animals * width // packed.BLOCK), _BLOCK)
+            if _IN_REGISTERS
+            else lanes.zeros(animals, lanes.lanes_of(np.float64, width))
+            for width in self._widths
+        ]
         self._plain = np.zeros((columns * (not is_packed), animals))
 
     @classmethod
@@ -97,18 +104,26 @@ class ByAnimal:
         for part, width, sums in zip(self._parts, self._widths, self._blocks, strict=True):
             own = np.zeros(len(means), lanes.lanes_of(np.float64, width))
             lanes.plain(own)[: len(effects), : part.stop - part.start] = effects[:, part]
-            packed.add_product(self._words(chunk, width), means, _looks_for_missing(chunk, width), own, sums)
+            if _IN_REGISTERS:
+                packed.add_product(*self._for_registers(chunk, means, width), own, sums)
+            else:
+                lookup.add_product(
+                    chunk.genotypes.view(np.uint8), means, own, lanes.zeros(lookup.ENTRIES, own.dtype), sums
+                )
 
     def transposed_product(self, chunk: Chunk, out: np.ndarray) -> None:
         if not self._is_packed:
             dosages.transposed_product(chunk.genotypes, chunk.means, self._plain, out)
             return
-        means, work = self._means(chunk), lanes.zeros(packed.GROUP, _BLOCK)
+        means = self._means(chunk)
         for part, width, values in zip(self._parts, self._widths, self._blocks, strict=True):
             own = np.empty(len(means), lanes.lanes_of(np.float64, width))
-            packed.transposed_product(
-                self._words(chunk, width), means, _looks_for_missing(chunk, width), values, work, own
-            )
+            if _IN_REGISTERS:
+                work = lanes.zeros(packed.GROUP, _BLOCK)
+                packed.transposed_product(*self._for_registers(chunk, means, width), values, work, own)
+            else:
+                tables = lanes.zeros(lookup.ENTRIES, own.dtype)
+                lookup.transposed_product(chunk.genotypes.view(np.uint8), means, values, tables, own)
             out[:, part] = lanes.plain(own)[: len(out), : part.stop - part.start]
 
     def _views(self) -> list[tuple[np.ndarray, slice, slice]]:
@@ -125,14 +140,11 @@ class ByAnimal:
     def _means(self, chunk: Chunk) -> np.ndarray:
         means = np.zeros(packed.GROUP * len(chunk.genotypes))
         means[: len(chunk.means)] = chunk.means
-        return packed.with_offsets(means)
+        return means
 
-    def _words(self, chunk: Chunk, width: int) -> np.ndarray:
+    def _for_registers(self, chunk: Chunk, means: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, bool]:
         """The last block must not start before the first animal."""
         lacking = packed.BLOCK // width - self._animals
-        return np.pad(chunk.genotypes, ((0, 0), (lacking, 0))) if lacking > 0 else chunk.genotypes
-
-
-def _looks_for_missing(chunk: Chunk, width: int) -> bool:
-    """With several columns the test costs nothing, and the compiler does worse without it."""
-    return chunk.has_missing or width > 1
+        words = np.pad(chunk.genotypes, ((0, 0), (lacking, 0))) if lacking > 0 else chunk.genotypes
+        # With several columns the test for missing calls costs nothing, and the compiler does worse without it.
+        return words, packed.with_offsets(means), chunk.has_missing or width > 1
