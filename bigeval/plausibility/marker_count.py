@@ -30,7 +30,10 @@ def report_too_few_markers(problem: Problem, relationship: Relationship | None, 
     for batch in column_batches(_SAMPLE, relationship.ancestry.size):
         units = (np.arange(animals)[:, None] == rows[batch]).astype(np.float64)
         departures[:, batch] -= relationship.ancestry.times(units)[rows]
-    chance = np.square(markers.column_squares / animals).sum()
+    if markers.column_means.any():  # under metafounders Z is not centred, which says nothing of pairs
+        departures -= departures.mean(axis=0)
+        departures -= departures.mean(axis=1, keepdims=True)
+    chance = np.square(markers.column_squares / animals - markers.column_means**2).sum()
     explained = max(0.0, 1 - chance / departures[np.triu_indices(_SAMPLE, 1)].var())
     weight = 1 - settings.blend if settings.weight is None else settings.weight
     if explained < _ENOUGH * (claimed := weight / (weight + settings.blend)) and claimed > 0.15:

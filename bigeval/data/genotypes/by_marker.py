@@ -49,7 +49,7 @@ def read_map(source: tables.Source, genotypes: Part, found: Findings) -> tuple[l
         except InputError:
             raise error from None
     _, (chromosomes,), positions = _matched(table, names[:2], names[2], genotypes, found)
-    return chromosomes, positions
+    return [name.removesuffix(".0") for name in chromosomes], positions  # as a spreadsheet may write some
 
 
 def _matched(
