@@ -73,7 +73,11 @@ def test_p_values_are_uniform_where_no_marker_stands_out(keys, tmp_path):
 def test_windows_follow_the_map(tmp_path):
     scenario = make_scenario(TWO_TRAITS).with_genotypes(tmp_path)
     places = pd.DataFrame(
-        {"marker": [f"m{at}" for at in range(40)], "chromosome": ["10", "2", "10.0", "2"] * 10, "position": -np.arange(40)}
+        {
+            "marker": [f"m{at}" for at in range(40)],
+            "chromosome": ["10", "2", "10.0", "2"] * 10,
+            "position": -np.arange(40),
+        }
     )
     results = bigeval.run(scenario.job(association={"map": places, "window": 8}))
     markers, windows = (results.table(name).to_pandas() for name in ("markers", "marker_windows"))

@@ -1,6 +1,7 @@
 """Every format gives the same calls, and a faulty file is refused with its place."""
 
 import gzip
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +15,12 @@ from bigeval.data.genotypes.markers import Markers
 from bigeval.data.genotypes.packing import unpack
 from bigeval.data.genotypes.table_form import Known
 from bigeval.data.store.store import Store
-from bigeval.data.tables import ReadOptions
+from bigeval.data.tables import ReadOptions, Table
 from bigeval.errors import InputError
 from bigeval.job.sections import Genomic
 from bigeval.runtime.threads import Threads
 from tests.genotype_files import KEEP_ALL, dense_z, imported, random_copies, write_bed, z_of
+from tests.genotype_writers import WRITERS
 
 COPIES = random_copies(5, 23, 41, 0.1)
 IDS = [f"{row + 1:03}" for row in range(len(COPIES))]
@@ -213,3 +215,10 @@ def test_dosages_and_cross_references(tmp_path):
     for text, complaint in [("3 y\n7 x\n", "xref line 1 .* markers.txt line 1"), ("7 x\n", "has 1 line")]:
         with pytest.raises(InputError, match=complaint):
             read(snp, tmp_path, cross_reference=str(saved(tmp_path, text, "xref")))
+
+
+def test_a_final_report_is_not_read_again_for_each_animal(tmp_path):
+    path = WRITERS["report"](tmp_path, random_copies(0, 30, 20))
+    with mock.patch.object(Table, "locate", autospec=True, side_effect=Table.locate) as locate:
+        assert imported(path, tmp_path).facts["animals"] == 30
+    assert locate.call_count == 1

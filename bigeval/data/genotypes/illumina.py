@@ -66,9 +66,8 @@ def read_report(path: Path, options: tables.ReadOptions, coding: Coding, scratch
     assert collector
     notes = [*table.notes, note("file-layout", f"{path.name}: a Final Report, read by its {strand} alleles.")]
     animals, markers = (coder.labels().to_pylist() for coder in coders)
-    return collector.finish(
-        string_array(animals), markers, lambda at: table.locate([at if by_marker else places[at]])[0], notes
-    )
+    lines = table.locate(range(len(animals)) if by_marker else places)  # all at once, since it reads the file again
+    return collector.finish(string_array(animals), markers, lines.__getitem__, notes)
 
 
 def _coded(
