@@ -88,10 +88,10 @@ def measured_run(job, *flags, **options):
     peak = 0
     while process.poll() is None:
         try:
-            peak = max(peak, sum(map(_high_water_mark, [process, *process.children(recursive=True)])))
+            peak = max(peak, sum(map(high_water_mark, [process, *process.children(recursive=True)])))
         except (psutil.Error, OSError):
             continue
-        time.sleep(0.1)
+        time.sleep(min(0.1 + (time.perf_counter() - started) / 200, 0.5))  # looking takes a core from the workers
     if process.returncode:
         raise SystemExit(f"the run ended with status {process.returncode}")
     return json.loads((out / "summary.json").read_text()), time.perf_counter() - started, peak
@@ -134,7 +134,7 @@ def accuracy(job, animals=None):
     return correlations
 
 
-def _high_water_mark(process):
+def high_water_mark(process):
     """Linux keeps each process's true peak; elsewhere the samples must do."""
     if sys.platform == "linux":
         for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():

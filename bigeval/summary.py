@@ -52,6 +52,8 @@ class Counts(TypedDict, total=False):
     genotype_qc: dict[str, int]
     ploidy: int
     genomic_method: str
+    shards: int
+    shared_equations: int
     started_from: int
     resumed_at_round: int
     resumed_at_sample: int

@@ -39,7 +39,7 @@ def main() -> None:
         worker_extra_args=["--no-dashboard", "--dashboard-address", LOOPBACK],
     ) as cluster:
         cluster.scale(jobs=options.jobs)
-        # The records are shared out once, among the workers that are there.
+        # The run weighs a cut by the workers that are there when it starts.
         cluster.wait_for_workers(options.jobs)
         bigeval(["run", options.job, "--scheduler", cluster.scheduler_address, *flags])
 

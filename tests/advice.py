@@ -42,6 +42,7 @@ MENTIONS = [
     "Check [genomic] ploidy",
     'tune = "identity"',
     "Total merit =",
+    "have fallen out of step",  # no job is known to get it
     "Consider penalized REML",  # has a test of its own
 ]
 

@@ -30,6 +30,7 @@ y = "sex + animal(id)"
 genetic = 20
 residual = 40
 """
+CUT = "\n[compute]\npartition = true\n"
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).resolve().parents[1])}
 
 

@@ -20,17 +20,18 @@ from bigeval.mme.equations import Equations
 from bigeval.mme.estimability import Estimability
 from bigeval.mme.fingerprint import fingerprint, of_analysis
 from bigeval.mme.problem import Problem, build_problem
-from bigeval.mme.scales import Scales, relationship_scales
+from bigeval.mme.scales import Scales, has_own_scale, relationship_scales
 from bigeval.mme.selection import Wanted
 from bigeval.mme.statistics import Statistics, describe_records
 from bigeval.relationship.protocol import Relationship
 from bigeval.results.folder import ResultsFolder
 from bigeval.results.result import GeneticBase
+from bigeval.runtime.vector_file import Vector
 
 
 @dataclass
 class Study:
-    """The pipeline keeps it up to date: REML gives `problem` its variances, the solve sets `x`, and [base] `base`."""
+    """The pipeline keeps it up to date: REML sets the variances of `problem`, the solve `solutions`, [base] `base`."""
 
     job: Job
     problem: Problem
@@ -42,8 +43,13 @@ class Study:
     folder: ResultsFolder | None  # None under `check`. It still holds the earlier run's results
     base: GeneticBase | None = None
     merit_columns: dict[str, np.ndarray] = field(default_factory=dict)  # as in a `Result`
-    x: np.ndarray = field(init=False)  # the solutions, with the traits centred
+    solutions: Vector = field(init=False)  # with the traits centred. Those of shards lie in a file
     estimability: Estimability = field(init=False)
+
+    @functools.cached_property
+    def x(self) -> np.ndarray:
+        """The solutions, in memory."""
+        return self.solutions[:]
 
     @property
     def design(self) -> Design:
@@ -65,10 +71,14 @@ class Study:
     def relationships(self) -> list[Relationship | None]:
         return self.runner.loaded(self.problem).relationships
 
+    @property
+    def has_own_scales(self) -> bool:
+        return any(has_own_scale(self.problem, name) for name in self.design.model.matrices)
+
     @functools.cached_property
     def scales(self) -> Scales:
         """A large given inverse is factored for this."""
-        relationships = [None] * len(self.design.blocks) if self.problem.has_only_pedigree else self.relationships()
+        relationships = self.relationships() if self.has_own_scales else [None] * len(self.design.blocks)
         return relationship_scales(self.problem, self.statistics, relationships)
 
     def key(self, analysis: str | None, *more: Any) -> str:

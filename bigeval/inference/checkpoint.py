@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple, TypedDict, cast
+from typing import Any, NamedTuple, TypedDict, cast
 
 import numpy as np
 
@@ -50,8 +50,13 @@ class Checkpoint:
         self._save_seconds: float | None = None
         self._has_warned = False
 
-    def load(self, is_a_start: Callable[[Part], bool] = lambda _: False) -> State | None:
-        """The keys of the first release left inputs out. Its checkpoints can serve only where any start will do."""
+    def load(
+        self, is_a_start: Callable[[Part], bool] = lambda _: False, into: dict[str, Any] | None = None
+    ) -> State | None:
+        """The keys of the first release left inputs out. Its checkpoints can serve only where any start will do.
+
+        The arrays are read `into` the vectors given for them.
+        """
         for part in self._store.parts(self._kind):
             is_old = "-" not in part.manifest["key"]
             if part.manifest["key"] != self._key and not (is_old and is_a_start(part)):
@@ -59,9 +64,10 @@ class Checkpoint:
                 note("earlier-work-unused", f"A checkpoint {why} is not used.").show()
                 continue
             try:
-                return State(
-                    {name: part.read_array(name) for name in part.manifest["arrays"]}, cast(Counters, part.facts)
-                )
+                for name, vector in (into or {}).items():
+                    part.read_into(name, vector)
+                arrays = into or {name: part.read_array(name) for name in part.manifest["arrays"]}
+                return State(arrays, cast(Counters, part.facts))
             except DamagedPart:
                 warning("earlier-work-damaged", f"The checkpoint in {part.url} is damaged, and is not used.").show()
         return None

@@ -9,6 +9,7 @@ import logging
 import math
 from dataclasses import dataclass
 
+from bigeval.inference.needs import round_seconds
 from bigeval.inference.runner import Runner
 from bigeval.mme.direct import BYTES_PER_ELEMENT, prior_elements, related_columns
 from bigeval.mme.problem import Problem
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 _ROUNDS_A_SOLVE, _FULL_PRECISION = 40, 1e-8
 _ROUNDS_A_DIRECT_SOLVE = 2  # the passes that make its right-hand side and read its solution
 _LANES_GAIN, _REDUCED_GAIN = 8, 2  # by which each of many solves is quicker than a single one
-_ROUND_OVERHEAD, _PER_VISIT = 2e-4, 4e-9
+_PER_DENSE_ELEMENT = 2e-9
 _PER_ORDERED_ELEMENT, _PER_ASSEMBLED_ELEMENT = 1e-6, 3e-7
 _PER_FLOP, _PER_FACTORED_NONZERO, _PER_SOLVED_NONZERO = 3e-11, 2e-8, 1.5e-9
 # An ordering may be wasted, so it is tried only where it costs a small part of the work that it might save.
@@ -65,7 +66,7 @@ def _against_direct(
         return "equations with marker effects are never formed"
     if runner.resources.uses_cluster and exact is None:
         return "the workers share its solves, and would each need a factor of their own"
-    one_round = _round_seconds(problem)
+    one_round = round_seconds(problem) + _PER_DENSE_ELEMENT * problem.dense_rows**2 * related_columns(problem.design)
     allowed = solves * _ROUNDS_A_SOLVE * math.log(tolerance, _FULL_PRECISION) * one_round
     if exact:
         allowed = _EXACT_FACTOR * allowed + _EXACT_SECONDS
@@ -86,14 +87,6 @@ def _against_direct(
     if obstacle:
         runner.loaded(problem).forget_direct()
     return obstacle
-
-
-def _round_seconds(problem: Problem) -> float:
-    design = problem.design
-    visits = problem.dataset.record_count * len(design.effects)
-    visits += sum(block.rows * block.width * (3 + block.width) for block in design.blocks)
-    visits += problem.dense_rows**2 * related_columns(design) // 2
-    return _ROUND_OVERHEAD + _PER_VISIT * visits
 
 
 def _likely_elements(problem: Problem) -> int:

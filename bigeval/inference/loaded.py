@@ -2,8 +2,8 @@
 
 import logging
 import threading
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 
 from bigeval.job.schema import Solver
@@ -13,9 +13,8 @@ from bigeval.mme.dependencies import Dependencies, find_dependencies
 from bigeval.mme.direct import Pattern
 from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
-from bigeval.mme.records import LocalRecords, Records
+from bigeval.mme.records import Records
 from bigeval.mme.reduced import ReducedEquations, can_reduce
-from bigeval.relationship.genomic import Share
 from bigeval.relationship.single_step import pedigree_of
 from bigeval.runtime.memory import size_text
 from bigeval.runtime.memory_plan import Limit
@@ -33,17 +32,21 @@ class Loaded:
         threads: Threads,
         resident: int,
         scratch: Path,
-        shards: tuple[Records, Share] | None = None,
+        cut: Callable[..., Equations] | None = None,
     ) -> None:
-        """Genotypes cost more to stream than records, so they have the first call on the `resident` bytes."""
-        self.problem, self.resident, self._threads = problem, resident, threads
-        calls = 0 if shards else min(resident, problem.genotype_bytes)
-        self.records, share = shards or (self._local_records(resident - calls, scratch), None)
-        self.relationships = problem.load_relationships(threads, calls, share)
+        """Genotypes cost more to stream than records, so they have the first call on the `resident` bytes.
+
+        `cut` makes the iterative equations, where shards solve them.
+        """
+        self.problem, self.resident, self._threads, self._cut = problem, resident, threads, cut
+        calls = min(resident, problem.genotype_bytes)
+        self.records = self._records(resident - calls, scratch)
+        self.relationships = problem.load_relationships(threads, calls)
         self._scratch = scratch
         self.pattern: Pattern | None = None
         self.latest: Equations | None = None
         self._key: object = None
+        self._dependencies: Dependencies | None = None
         self._lock = threading.RLock()
 
     def equations(self, variances: Variances, solver: Solver, limit: Limit) -> Equations:
@@ -58,19 +61,22 @@ class Loaded:
                 pattern = self.ordered(limit) if is_direct else None
                 if pattern:
                     limit.require(pattern.declare().nbytes, "Factoring the equations")
-                # Shards on workers have no pedigree, and the direct engine factors the equations of all animals.
-                is_plain = isinstance(self.records, LocalRecords) and problem.has_only_pedigree and not is_direct
-                kind = ReducedEquations if is_plain and can_reduce(problem) else Equations
+                # The direct engine factors the equations of all animals.
+                is_reduced = problem.has_only_pedigree and can_reduce(problem.whole)
+                kind = Equations if is_direct else self._cut or (ReducedEquations if is_reduced else Equations)
                 self.latest, self._key = (
                     kind(problem, self.records, self.relationships, self.dependencies, self._threads, pattern),
                     key,
                 )
             return self.latest
 
-    @cached_property
+    @property
     def dependencies(self) -> Dependencies:
-        first = self.relationships[0] if self.problem.design.animal_block else None
-        return find_dependencies(self.problem, self.records, pedigree_of(first), self._threads, self._scratch)
+        """Not a cached_property, whose lock would keep apart the shards that one process may have."""
+        if self._dependencies is None:
+            pedigree = pedigree_of(self.relationships[0]) if self.problem.design.animal_block else None
+            self._dependencies = find_dependencies(self.problem, self.records, pedigree, self._threads, self._scratch)
+        return self._dependencies
 
     def ordered(self, limit: Limit) -> Pattern:
         """The ordering tells the cost of the direct engine, before its factor is allocated."""
@@ -85,11 +91,10 @@ class Loaded:
     def forget_direct(self) -> None:
         self.pattern, self.latest = None, None if self.latest and self.latest.direct else self.latest
 
-    def _local_records(self, resident: int, scratch: Path) -> Records:
-        dataset, design = self.problem.dataset, self.problem.design
-        cache = ChunkCache.of(dataset, design, range(dataset.chunk_count), resident, scratch)
+    def _records(self, resident: int, scratch: Path) -> Records:
+        cache = ChunkCache(self.problem.chunks(), self.problem.record_bytes, resident, scratch)
         if cache.streamed_bytes:
             log.info(
                 "Streaming %s of records from the disk, to keep within the budget.", size_text(cache.streamed_bytes)
             )
-        return LocalRecords(cache, design, self._threads)
+        return Records(cache, self.problem.design, self._threads)

@@ -6,6 +6,7 @@ coefficients of conjugate gradients from a start of zero give that form as a Gau
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -29,8 +30,16 @@ def log_determinant_samples(
 
     Each comes with whether it has converged, and is then unbiased.
     """
+    return equations.where_solved(partial(_quadratures, seed, samples), draw(equations, seed, samples, dtype)[0])[1]
+
+
+def _quadratures(
+    seed: int, samples: Sequence[int], equations: Equations, b: np.ndarray
+) -> tuple[None, list[tuple[float, bool]]]:
+    dtype = b.dtype
     r, x = lanes.zeros((2, equations.size), dtype)
-    equations.residuals(list(draw(equations, seed, samples, dtype)[0]), [x], [r])
+    equations.residuals(list(b), [x], [r])
+    del b
     plain(r)[equations.fixed.idle] = 0.0
     # Adding c to the diagonal of each dependent group makes S regular, and multiplies its determinant by c.
     dropped = equations.fixed_size + np.flatnonzero(equations.dropped()[equations.fixed_size :])
@@ -45,7 +54,10 @@ def log_determinant_samples(
 
     rows, steps = slice(0, equations.active), list[tuple[np.ndarray, np.ndarray]]()
     first = equations.norms([r[rows]])
-    rule, is_done = StoppingRule(equations.scale, 0.0, np.ones(first.shape), first), first == 0
+    rule, is_done = (
+        StoppingRule(equations.counted_scale, 0.0, np.ones(first.shape), first, team=equations.team),
+        first == 0,
+    )
     for rhos, alphas in pcg(multiply, equations.by_blocks, x[None, rows], r[None, rows], rule, equations.threads):
         is_done |= rhos < _SMALLEST_MODE
         if is_done.all() or len(steps) == equations.settings.max_iterations:
@@ -57,4 +69,4 @@ def log_determinant_samples(
     known = equations.absorbed_log_determinant() + equations.by_blocks.log_determinant() - np.log(added).sum()
     by_sample = np.reshape(steps, (len(steps), 2, first.size)).T[: len(samples)]
     values = (quadrature(lambda x: np.log(x) / x, *own[:, own[1] > 0]) for own in by_sample)
-    return [(float(known + value), bool(done)) for value, done in zip(values, is_done.flat, strict=False)]
+    return None, [(float(known + value), bool(done)) for value, done in zip(values, is_done.flat, strict=False)]

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bigeval.data.genotypes.markers import declare_products
-from bigeval.data.store.dataset import CHUNK
-from bigeval.mme.chunks import declare_records
-from bigeval.mme.equations import declare_vectors
 from bigeval.mme.problem import Problem
-from bigeval.mme.residual import declare_inverses
 from bigeval.runtime.memory_plan import Array
+
+PIECE_BYTES = 8 << 20  # of a vector on its way to or from the shards
+_ROUND_OVERHEAD, _PER_VISIT = 2e-4, 4e-9
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,8 @@ class Needs:
     per_column: Sequence[Array] = ()  # for each right-hand side of a task
     returned: Sequence[Array] = ()  # by a task, where that is large
     inverted: Problem | None = None  # equations of which the job demands the selected inverse
+    beside: Sequence[Array] = ()  # while it runs, wherever the equations are solved
+    is_piecewise: bool = False  # where shards solve, it takes no equations and no whole vector into this process
 
     @property
     def has_tasks(self) -> bool:
@@ -44,6 +44,7 @@ class Allotment(NamedTuple):
     for_workers: int = 0  # in the plan for the tasks of local workers
     idle: int = 0  # of `per_task`: for lanes that too few columns leave empty
     per_lane: int = 0  # a column that stays in single precision
+    uncut: "Allotment | None" = None  # where shards solve: for a worker that takes whole solves instead
 
     def in_lanes(self) -> "Allotment":
         """Return the same for tasks that keep their vectors in lanes, and count the empty ones as columns."""
@@ -60,23 +61,10 @@ class Allotment(NamedTuple):
         return self._replace(resident=resident, spare=free - resident)
 
 
-MESSAGE_COLUMNS = 32  # of a product with genotypes. This bounds the messages, and what a worker holds of them
-
-
-def declare_messages(size: int) -> Array:
-    """A vector on its way to the workers and back, at each end."""
-    return Array("messages", (size,)) * 5
-
-
-def declare_shards(problem: Problem, workers: int, threads: int) -> tuple[list[Array], list[Array]]:
-    """A worker's part of one solve, with its records and its genotypes streamed."""
-    design, genotypes = problem.design, problem.dataset.genotypes
-    touched = design.fixed_size + design.size // workers
-    chunks = declare_records(design, min(CHUNK, problem.dataset.record_count)) * (3 + threads)
-    records = [declare_vectors(1 + threads, touched), declare_messages(touched), chunks, declare_inverses(design) * 2]
-    if not (genotypes and problem.genotype_bytes):
-        return records, []
-    columns = Array("messages", (MESSAGE_COLUMNS, genotypes.facts["animals"] + genotypes.facts["markers"])) * (
-        3 + threads
+def round_seconds(problem: Problem) -> float:
+    """Predict those of one round on one usual core, without any genotypes."""
+    design = problem.design
+    visits = problem.dataset.record_count * len(design.effects)
+    return _ROUND_OVERHEAD + _PER_VISIT * (
+        visits + sum(each.rows * each.width * (3 + each.width) for each in design.blocks)
     )
-    return records, [columns, declare_products(genotypes, threads)]

@@ -64,15 +64,22 @@ class Solve:
         equations = self.equations
         if equations.direct and (self.tolerance is None or equations.shared(_factor_is_exact)):
             return equations.direct.factor.solve(b)
-        if b.dtype.names and self.tolerance:
-            solution = solve_lanes(equations, b, start, self.tolerance)
-        elif self._takes_lanes and self.tolerance:
-            solution = solve_in_lanes(equations, b, start, self.tolerance, self._lanes(len(b)))
-        else:
-            solution = equations.solve(b, None if start is None else Solution(start), tolerance=self.tolerance)
+        dtype = self._lanes(len(b)) if self._takes_lanes else None
+        x, solution = equations.where_solved(partial(_solve, self.tolerance, dtype), b, start)
         self.products += solution.products
         self.unconverged += len(b) * (not solution.converged)
-        return solution.x
+        return x
+
+
+def _solve(
+    tolerance: float | None, dtype: np.dtype | None, equations: Equations, b: np.ndarray, start: np.ndarray | None
+) -> tuple[np.ndarray, Solution]:
+    """`dtype` is that of the lanes into which plain rows may be put."""
+    if b.dtype.names and tolerance:
+        return solve_lanes(equations, b, start, tolerance).split()
+    if dtype is not None and tolerance:
+        return solve_in_lanes(equations, b, start, tolerance, dtype).split()
+    return equations.solve(b, None if start is None else Solution(start), tolerance).split()
 
 
 class Reduction(abc.ABC):
@@ -175,7 +182,7 @@ def solve_many(
     def run(after_step: Callable[[], None]) -> None:
         nonlocal is_whole
         while into.done < into.goal:
-            width = _width(runner, problem, here, in_lanes)
+            width = min(_width(runner, problem, here, in_lanes), runner.most_columns(problem, here=here))
             step = into.step or (width if here else min(width, math.ceil(into.goal / runner.resources.threads)))
             ends = [into.done, *range(into.done - into.done % step + step, into.goal, step), into.goal]
             spans, work = (

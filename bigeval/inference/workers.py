@@ -1,26 +1,25 @@
-"""A problem on a Dask cluster: shards for one big solve, and whole equations on each worker for many."""
+"""A problem on a Dask cluster: whole equations on each worker, for many solves. shards.py cuts one solve."""
 
 import contextlib
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import distributed
+
+from bigeval.data.store.part import DamagedPart, Part
 from bigeval.errors import InputError
 from bigeval.inference.loaded import Loaded
-from bigeval.inference.needs import Allotment, declare_shards
-from bigeval.inference.sharded import ShardedMarkers, ShardedRecords, check_store
+from bigeval.inference.needs import Allotment
 from bigeval.job.schema import Solver
 from bigeval.job.variances import Variances
 from bigeval.mme.problem import Problem
-from bigeval.mme.records import Records
-from bigeval.relationship.genomic import Share
 from bigeval.runtime.cluster import Cluster
 from bigeval.runtime.memory import size_text
-from bigeval.runtime.memory_plan import Limit, total
+from bigeval.runtime.memory_plan import Limit
 from bigeval.runtime.resources import Resources, Surroundings, Tasks, Work
 from bigeval.runtime.threads import Threads
 from bigeval.runtime.worker import Recipe
@@ -30,33 +29,16 @@ _ALL = 1 << 60  # bytes
 
 class Workers:
     def __init__(self, cluster: Cluster, resources: Resources, scratch: Path) -> None:
-        self._cluster, self._local = cluster, resources.workers
+        self.cluster, self._local = cluster, resources.workers
         self._scratch = scratch if resources.workers else None
-        self._shards: list[Recipe] = []
         self._whole: tuple[Problem, int, Recipe] | None = None
-
-    def shard(self, problem: Problem, resident: int) -> tuple[Records, Share]:
-        """Local workers share the `resident` bytes. Remote ones keep what their own limits allow."""
-        cluster, workers = self._cluster, self._cluster.workers()
-        for task in [cluster.submit(check_store, (problem.dataset.urls,), worker) for worker in workers]:
-            task.result()
-        count, threads = min(len(workers), problem.dataset.chunk_count), max(workers.values())
-        # A shard may have a chunk more than its share, but takes only what it has.
-        calls, rows = (2 * size // len(workers) for size in (problem.genotype_bytes, problem.record_bytes))
-        if self._local:
-            calls = min(problem.genotype_bytes, resident) // len(workers)
-            rows = (resident - len(workers) * calls) // count
-        least = [total(each) for each in declare_shards(problem, len(workers), threads)]
-        pairs = zip(least, (rows, calls), strict=True)
-        records, markers = self._shards = [self._recipe((problem, own), own + kept) for own, kept in pairs]
-        return ShardedRecords(cluster, records, problem), partial(ShardedMarkers, cluster, markers)
 
     def map(
         self, problem: Problem, task: Work, items: Sequence[Any], width: int, allotment: Allotment
     ) -> Iterator[Any]:
         if not (self._whole and self._whole[0].shares_data(problem) and self._whole[1] >= width):
             self.forget_equations()
-            column, threads = allotment.per_column, max(self._cluster.workers().values())
+            column, threads = allotment.per_column, max(each.threads for each in self.cluster.wait_for(1).values())
             useful = 2 * (problem.record_bytes + problem.genotype_bytes) + threads * (
                 allotment.per_task + width * column
             )
@@ -64,28 +46,36 @@ class Workers:
             if self._local:
                 wanted = min(wanted, allotment.spare // self._local - allotment.messages)
             self._whole = problem, width, self._recipe((problem, allotment, width), wanted)
-        return self._cluster.map(_on_equations, (self._whole[2], problem.variances, problem.solver, task), items)
+        return self.cluster.map(_on_equations, (self._whole[2], problem.variances, problem.solver, task), items)
 
     @contextlib.contextmanager
     def opened(self, open_data: Callable[..., Any], content: Any, own: int, free: int) -> Iterator[Tasks]:
         recipe = self._recipe((open_data, content, own), free // self._local if self._local else _ALL)
         try:
-            yield lambda task, items: self._cluster.map(_on_opened, (recipe, task), items)
+            yield lambda task, items: self.cluster.map(_on_opened, (recipe, task), items)
         finally:
-            self._cluster.forget(recipe)
+            self.cluster.forget(recipe)
 
     def forget_equations(self) -> None:
         if self._whole:
-            self._cluster.forget(self._whole[2])
+            self.cluster.forget(self._whole[2])
             self._whole = None
-
-    def forget_all(self) -> None:
-        self.forget_equations()
-        while self._shards:
-            self._cluster.forget(self._shards.pop())
 
     def _recipe(self, content: Any, wanted: int) -> Recipe:
         return Recipe(pickle.dumps(content), wanted, self._scratch)
+
+
+def check_store(urls: list[str]) -> None:
+    for url in urls:
+        try:
+            Part.open(url)
+        except Exception as error:  # a worker may lack the package for the URL
+            raise InputError(
+                f"The worker {distributed.get_worker().address} cannot read the store at {url}"
+                f"{'' if isinstance(error, DamagedPart) else f' ({error.__cause__ or error})'}. "
+                "Give --store a folder that has the same path on every machine, or a URL that all can open.",
+                code="cluster-unusable",
+            ) from None
 
 
 def _beyond(needed: int, surroundings: Surroundings) -> int:

@@ -132,6 +132,7 @@ class Compute(Section):
     workers: Annotated[int, Field(ge=1)] | None = None
     scheduler: str | None = None
     store: str | None = None
+    partition: Literal["auto", True, False] = "auto"
 
 
 class Settings(Section):

@@ -42,13 +42,15 @@ def inverse_diagonal(links: Links, out: np.ndarray) -> None:
 
 
 @kernel
-def factor(links: Links, prior: float, information: np.ndarray, pivots: np.ndarray, gains: np.ndarray) -> None:
-    """Factor diag(information) + prior inv(A) from youngest to oldest, dropping the fill between mates.
+def factor(
+    links: Links, prior: float, information: np.ndarray, pivots: np.ndarray, gains: np.ndarray, first: int, beyond: int
+) -> None:
+    """Factor some rows of diag(information) + prior inv(A) from youngest to oldest, without the fill between mates.
 
     `pivots` gets prior / pivot, and `gains` w / pivot. `information` is used up.
     """
     sire, dam, share, precision = links
-    for i in range(len(sire) - 1, -1, -1):
+    for i in range(beyond - 1, first - 1, -1):
         w = prior * (precision[i] if precision[i] > 0 else 1.0)  # a fixed group may have no information
         inverse = 1.0 / (information[i] + w)
         pivots[i] = prior * inverse

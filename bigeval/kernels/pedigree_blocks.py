@@ -81,14 +81,21 @@ def _invert_root(matrix: np.ndarray, root: np.ndarray, k: int) -> None:
 
 @kernel
 def factor(
-    effects: Sized, inherited: Sized, links: Links, prior: np.ndarray, information: np.ndarray, roots: np.ndarray
+    effects: Sized,
+    inherited: Sized,
+    links: Links,
+    prior: np.ndarray,
+    information: np.ndarray,
+    roots: np.ndarray,
+    first: int,
+    beyond: int,
 ) -> None:
     """With W the level's prior precision, pivot = information + W, and a parent gains a share of
     W - W inv(pivot) W. `roots` gets the inverse Cholesky factor of each pivot. `information` is used up."""
     sire, dam, share, precision = links
     k, h = len(effects), len(inherited)
     pivot, root, half = np.zeros((k, k)), np.zeros((k, k)), np.zeros((k, k))
-    for i in range(len(information) - 1, -1, -1):
+    for i in range(beyond - 1, first - 1, -1):
         w = precision[i] if h and precision[i] > 0 else 1.0
         for a in range(k):
             for b in range(a + 1):

@@ -54,8 +54,8 @@ def kept_records(columns: ChunkColumns, design: Design) -> np.ndarray:
     return np.any([columns.usable(trait, wanted) for trait, wanted in traits], axis=0)
 
 
-def derive_chunk(dataset: Dataset, design: Design, index: int) -> Chunk:
-    columns = ChunkColumns(dataset, design.model, index)
+def derive_chunk(dataset: Dataset, design: Design, index: int, rows: np.ndarray | None = None) -> Chunk:
+    columns = ChunkColumns(dataset, design.model, index, rows)
     traits = design.model.traits
     used = [columns.usable(trait, wanted) for trait, wanted in zip(traits, design.wanted, strict=True)]
     masks = columns.patterns(used)
@@ -90,33 +90,29 @@ class ChunkCache:
     """Keeps chunks while the budget lasts. The rest go to a raw scratch file, which reads several times
     faster than deriving them again, and which the system removes when the process ends."""
 
-    def __init__(self, chunks: Iterable[Chunk], count: int, total: float, budget: int, scratch: Path | None) -> None:
-        """`total` is about the bytes of all `count` chunks."""
+    def __init__(self, chunks: Iterable[Chunk], total: float, budget: int, scratch: Path | None) -> None:
+        """`total` is about the bytes of all chunks."""
         self._chunks: list[Chunk | _Spilled] = []
         self._file: IO[bytes] | None = None
         self._seek_lock = threading.Lock()
         self._buffers = threading.local()
         self.resident_bytes = self.streamed_bytes = 0
         level_ranges = []
-        for offered, chunk in enumerate(chunks, start=1):
+        for chunk in chunks:
             level_ranges.append(ranges := np.empty((len(chunk.levels), 2), np.int64))
             # As unsigned, an unknown level is the largest of all.
             ranges[:, 0] = chunk.levels.view(np.uint32).min(axis=1, initial=np.iinfo(np.int32).max)
             ranges[:, 1] = chunk.levels.max(axis=1, initial=-1) + 1
             size = sum(array.nbytes for array in chunk)
             # Resident chunks are spread evenly, so that every thread streams its share.
-            allowance = budget if total <= budget else budget * offered / count
+            offered = self.resident_bytes + self.streamed_bytes + size
+            allowance = budget if total <= budget else budget * min(offered / total, 1.0)
             if self.resident_bytes + size <= allowance:
                 self.resident_bytes += size
                 self._chunks.append(chunk)
             else:
                 self._chunks.append(self._spill(chunk, scratch))
         self.level_ranges = np.array(level_ranges)  # for each chunk and slot, the lowest level and one past the highest
-
-    @classmethod
-    def of(cls, dataset: Dataset, design: Design, indices: range, budget: int, scratch: Path | None) -> "ChunkCache":
-        total = declare_records(design, dataset.record_count).nbytes * len(indices) / dataset.chunk_count
-        return cls((derive_chunk(dataset, design, index) for index in indices), len(indices), total, budget, scratch)
 
     def __len__(self) -> int:
         return len(self._chunks)

@@ -70,6 +70,7 @@ def find_dependencies(
     of_groups = np.zeros((block.groups, block.inherited) if block else (0, 0))
     traits = range(len(design.means) if pedigree or problem.absorption.iterated else 0)
     at_once = max(1, min(threads.count, len(traits), traits_that_fit(design, pedigree)))
+    at_once = at_once if problem.overlap.team.size == 1 else 1  # shards must take them in the same order
     open_trait = partial(OneTrait, problem, records, pedigree, scratch, at_once)
     found = Dependencies(open_trait, Aliased.none(size), np.zeros(size), np.zeros(size, bool), of_groups)
     slots = threading.Semaphore(at_once)
@@ -169,7 +170,10 @@ def _dependent_levels(one: OneTrait, null: np.ndarray) -> Aliased:
             (values[columns >= 0], (np.nonzero(columns >= 0)[1], columns[columns >= 0])), (chunk.size, count)
         )
         products += merged.T @ merged
-    lower, absorbed = scipy.sparse.tril(products, format="csc"), cells[one.fixed.is_absorbed].max(initial=-1) + 1
+    lower, absorbed = (
+        scipy.sparse.tril(one.team.total(products), format="csc"),
+        cells[one.fixed.is_absorbed].max(initial=-1) + 1,
+    )
     is_dependent = cholesky.analyse(lower, last=count - absorbed).factor(lower).dependent
     rows = np.flatnonzero(np.append(is_dependent, False)[cells] & ~one.fixed.is_absorbed)
     rows = rows[np.argsort(-one.fixed.diagonal[rows], kind="stable")]

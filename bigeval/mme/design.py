@@ -95,8 +95,19 @@ class Block:
     def level_rows(self) -> slice:
         return slice(self.groups, self.groups + self.effects[0].levels)
 
+    @property
+    def stop(self) -> int:
+        return self.start + self.rows * self.width
+
     def of(self, vector: np.ndarray) -> np.ndarray:
-        return vector[self.start : self.start + self.rows * self.width].reshape(self.rows, self.width)
+        return vector[self.start : self.stop].reshape(self.rows, self.width)
+
+    def resized(self, start: int, levels: int) -> "Block":
+        def moved(effects: tuple[Effect, ...], count: int) -> tuple[Effect, ...]:
+            return tuple(replace(each, start=each.start - self.start + start, levels=count) for each in effects)
+
+        effects, shared = moved(self.effects, levels), moved(self.shared, levels)
+        return replace(self, start=start, effects=effects, shared=shared, of_groups=moved(self.of_groups, self.groups))
 
     def prior(self, variances: Variances) -> np.ndarray:
         """Return the inverse covariance matrix of a row."""
@@ -169,6 +180,14 @@ class Design:
     def levels(self, columns: ChunkColumns, slot: int) -> np.ndarray:
         codes = columns.codes(self.slots[slot])
         return self.group_rows[codes] if self.slots[slot].level_set == GROUPS else codes
+
+    def resized(self, levels: dict[str, int]) -> "Design":
+        """Return the design with other numbers of random levels, given by level set."""
+        blocks, size = [], self.fixed_size
+        for block in self.blocks:
+            blocks.append(block.resized(size, levels[self.level_set(block.effects[0])]))
+            size = blocks[-1].stop
+        return replace(self, blocks=blocks, size=size)
 
     def to_users_unit(self, effect: Effect) -> float:
         return 1.0 if effect.covariate == NONE else self.covariates[effect.covariate].to_users_unit

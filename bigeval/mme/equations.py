@@ -2,8 +2,9 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ from bigeval.mme.preconditioners.contemporaries import Contemporaries
 from bigeval.mme.preconditioners.shift import GenomicShift
 from bigeval.mme.priors import MarkerPrior, RelatedPrior
 from bigeval.mme.problem import Problem
-from bigeval.mme.records import LocalRecords, Records
+from bigeval.mme.records import Records
 from bigeval.relationship.protocol import Relationship
 from bigeval.runtime.memory_plan import Array
 from bigeval.runtime.threads import Threads
@@ -40,6 +41,11 @@ class Solution:
     history: list[float] = field(default_factory=list)
     products: int = 0  # rounds, summed over the right-hand sides
     rule: StoppingRule | None = None  # as it stands at the end
+    is_final: bool = False
+
+    def split(self) -> tuple[np.ndarray, "Solution"]:
+        """Return the vectors, and the rest without anything of their size."""
+        return self.x, replace(self, x=np.empty((0, 0)), rule=None)
 
     @property
     def iterations(self) -> int:
@@ -63,6 +69,8 @@ class _AfterSettling(StoppingRule):
 class Equations(Operator):
     """Several threads may solve with one of these at once."""
 
+    solves_here = True
+
     def __init__(
         self,
         problem: Problem,
@@ -73,14 +81,15 @@ class Equations(Operator):
         pattern: Pattern | None = None,
     ) -> None:
         super().__init__(problem, records, relationships, dependencies, threads)
-        self.settings, self.method = problem.solver, "direct" if pattern else "iterative"
-        self.by_blocks = self._block_preconditioner(is_needed=not pattern)
+        self.problem, self.settings, self.method = problem, problem.solver, "direct" if pattern else "iterative"
+        iterates = self.solves_here and not pattern
+        self.by_blocks = self._block_preconditioner(is_needed=iterates)
         animals = self.design.animal_block
         self.groups = GroupSpace(self) if animals and animals.groups else None
         self._held = self.groups.dropped_equations if self.groups else np.empty(0, np.int64)  # at zero
         self.direct = Direct(self, pattern, self.dropped()) if pattern else None
-        contemporaries = None if pattern else Contemporaries.of(self, problem)
-        shift = None if pattern else GenomicShift.of(self)
+        contemporaries = Contemporaries.of(self, problem) if iterates else None
+        shift = GenomicShift.of(self) if iterates else None
         self._coarse = [level for level in (self.groups, contemporaries, shift) if level]
         self.derived: dict[Callable, Any] = {}
         self._deriving = threading.RLock()
@@ -91,9 +100,12 @@ class Equations(Operator):
 
     @property
     def takes_lanes(self) -> bool:
-        """Genomic relationships need double precision, and shards and factors have no kernels for lanes."""
-        is_related = any(isinstance(prior, RelatedPrior) for prior in self.priors)
-        return isinstance(self.records, LocalRecords) and not (self.direct or is_related)
+        """Genomic relationships need double precision, and factors have no kernels for lanes."""
+        return not (self.direct or any(isinstance(prior, RelatedPrior) for prior in self.priors))
+
+    def where_solved(self, work: Callable[..., tuple[Any, Shared]], *vectors: np.ndarray | None) -> tuple[Any, Shared]:
+        """Return work(equations, *vectors), which needs the preconditioner. It gives vectors or None, and more."""
+        return work(self, *vectors)
 
     def shared(self, derive: Callable[["Equations"], Shared]) -> Shared:
         """Return derive(self), made once for all tasks of a stage."""
@@ -139,15 +151,26 @@ class Equations(Operator):
         self,
         b: np.ndarray | None = None,
         start: Solution | None = None,
-        observe: Callable[[Solution], None] | None = None,
         tolerance: float | None = None,
         *,
         max_rounds: int | None = None,
         reference: np.ndarray | None = None,
     ) -> Solution:
+        """Return the last of `rounds`. Check `converged` on it."""
+        return deque(self.rounds(b, start, tolerance, max_rounds=max_rounds, reference=reference), 1)[0]
+
+    def rounds(
+        self,
+        b: np.ndarray | None = None,
+        start: Solution | None = None,
+        tolerance: float | None = None,
+        *,
+        max_rounds: int | None = None,
+        reference: np.ndarray | None = None,
+    ) -> Iterator[Solution]:
         """Solve the equations that the constraint keeps, for each row of `b` or else for the data.
 
-        Check `converged` on the result. `start` is improved in place, and `observe` is called after every round.
+        Yield the solution after every round, and once more with its verdict. `start` is improved in place.
 
         A column has converged when |b - C x| <= tolerance |b|, both scaled as if C had a unit diagonal. Huge fixed
         effects would swell |b| and so loosen this rule. Hence |b| counts for at most ten times what is left of it once
@@ -169,12 +192,14 @@ class Equations(Operator):
         solution, rule = start or Solution(x), self._stopping_rule(tolerance, reference, left / reference)
         if start and carried:
             x[:, : self.size] = start.x
-        solution.x, solution.rule = x[:, : self.size], rule
+        solution.x, solution.rule, solution.is_final = x[:, : self.size], rule, False
         if start:
             np.moveaxis(plain(solution.x), 1, -1)[full == 0] = 0.0
             plain(solution.x)[:, np.flatnonzero(self.dropped())] = 0.0
 
         def recompute() -> None:
+            for own in solution.x:
+                self.shared_rows.agree(own)
             rule.relative = self.residual_norms(list(b), list(solution.x), list(r[:, : self.size])) / reference
 
         if start or not len(rule.unmet):
@@ -188,28 +213,28 @@ class Equations(Operator):
             for _, alphas in itertools.islice(rounds, most - solution.iterations):
                 solution.history.append(float(rule.relative.max()))
                 solution.products += int(np.count_nonzero(alphas))
-                if observe:
-                    observe(solution)
+                yield solution
             del rounds
             recompute()
         solution.residual = float(rule.relative.max())
         # A nearly singular G puts a floor under the recomputed residual, in directions that hardly move a solution.
         floors = [prior.rounding for prior in self.priors if solution.iterations < most]
         solution.converged = solution.residual <= max([tolerance, *floors])
-        return solution
+        solution.is_final = True
+        yield solution
 
     def _stopping_rule(self, tolerance: float, reference: np.ndarray, relative: np.ndarray) -> StoppingRule:
         if not (self.priors and isinstance(prior := self.priors[0], MarkerPrior)):
-            return StoppingRule(self.scale, tolerance, reference, relative)
-        scale = np.pad(self.scale, (0, prior.carried))
+            return StoppingRule(self.counted_scale, tolerance, reference, relative, team=self.team)
+        scale = np.pad(self.counted_scale, (0, prior.carried))
         prior.marker_rows(scale)[:] = 0.0
-        return _AfterSettling(scale, tolerance, reference, relative, prior, self.norms)
+        return _AfterSettling(scale, tolerance, reference, relative, prior, self.norms, team=self.team)
 
     def norms(self, vectors: Vectors) -> np.ndarray:
         """Measure as the stopping rule does."""
         pieces = self.threads.pieces(0, min(self.size, len(vectors[0])))
-        tasks = [partial(squared_norm, vector[at], self.scale[at]) for vector in vectors for at in pieces]
-        return np.sqrt(np.sum(np.split(np.array(self.threads.run(tasks)), len(vectors)), axis=1))
+        tasks = [partial(squared_norm, vector[at], self.counted_scale[at]) for vector in vectors for at in pieces]
+        return np.sqrt(self.team.total(np.sum(np.split(np.array(self.threads.run(tasks)), len(vectors)), axis=1)))
 
 
 def declare_vectors(count: int, length: int) -> Array:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from bigeval.kernels import lanes
 from bigeval.kernels.lanes import plain
 from bigeval.mme.cross_products import SlotPair, slot_pairs
 from bigeval.mme.design import NONE, Design, Effect
+from bigeval.mme.overlap import SHARED, Overlap
 from bigeval.solvers import cholesky
 
 # A null vector's entry, on the scale of a unit diagonal, that rounding cannot explain.
@@ -71,6 +73,38 @@ class FixedBlock:
         """Solve for the absorbed rows of x. `sums` has what the rest of x adds to those rows of C x."""
         rhs = -plain(sums)[self._rows] if b is None else plain(b)[self._rows] - plain(sums)[self._rows]
         plain(x)[self._rows] = self._factor.solve(rhs.T).T
+
+
+class ShardedBlock:
+    """Absorbs by block elimination. A shard eliminates its own levels, so that only the shared ones travel."""
+
+    def __init__(self, whole: FixedBlock, lower: scipy.sparse.csc_array, overlap: Overlap) -> None:
+        self._whole, self._team = whole, overlap.team
+        is_solved = whole.is_absorbed & ~whole.dropped
+        self._own, self._shared = (
+            np.flatnonzero(is_solved & (overlap.owners == at)) for at in (self._team.rank, SHARED)
+        )
+        self._meeting = (lower[:, self._own][self._shared] + lower[:, self._shared][self._own].T).tocsr()
+        own = lower[:, self._own][self._own]
+        self._factor = cholesky.analyse(own).factor(own, tolerance=0.0) if len(self._own) else None
+
+    def absorb(self, x: np.ndarray, sums: np.ndarray, b: np.ndarray | None = None) -> None:
+        """`sums` has what this shard's records add."""
+        own, shared = (-plain(sums)[rows].astype(np.float64) for rows in (self._own, self._shared))
+        if b is not None:
+            own += plain(b)[self._own]
+            shared += plain(b)[self._shared] * self._team.is_lead
+        own = self._factor.solve(own.T).T if self._factor else own
+        shared -= self._meeting @ own
+        self._team.add(shared)
+        pulls = lanes.zeros(len(self._whole.dropped), lanes.doubled(x.dtype))
+        plain(pulls)[self._shared] = -shared
+        self._whole.absorb(x, pulls)
+        plain(x)[self._own] += own
+
+
+def absorber(whole: FixedBlock, lower: scipy.sparse.csc_array, overlap: Overlap) -> FixedBlock | ShardedBlock:
+    return whole if overlap.team.size == 1 else ShardedBlock(whole, lower, overlap)
 
 
 class IteratedClasses:

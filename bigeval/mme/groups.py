@@ -110,10 +110,11 @@ class GroupSpace:
         """Return V' r. A group may sum millions of animals, which takes double precision."""
         prior, rows = self._prior, self._of_parents(lanes.doubled(r.dtype))
         plain(rows)[:] = plain(self._block.of(r))[: len(rows)]
+        prior.shared.keep_once(rows)
         pass_up = partial(blocks.pass_all_up, prior.arguments[1], prior.links, self._block.of(r))
         prior.over_progeny(pass_up, rows, self._operator.threads)
         prior.trace_back(rows)
-        return plain(rows[: self._shape[0], : self._shape[1]].flatten())
+        return self._operator.team.total(plain(rows[: self._shape[0], : self._shape[1]].flatten()))
 
     def _information(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the records' part of V' C V, and its diagonal before the fixed effects are absorbed."""

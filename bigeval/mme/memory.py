@@ -25,7 +25,7 @@ from bigeval.mme.preconditioners.spectrum import declare_spectrum
 from bigeval.mme.problem import Problem
 from bigeval.mme.residual import declare_inverses
 from bigeval.relationship.ancestry import Ancestry
-from bigeval.relationship.genomic import declare_g, genotyped_animals, has_true_inbreeding
+from bigeval.relationship.genomic import declare_g, has_true_inbreeding
 from bigeval.relationship.given import declare_given
 from bigeval.runtime.memory import MB
 from bigeval.runtime.memory_plan import Array, Limit, allowance, total
@@ -41,6 +41,7 @@ class EquationArrays:
     column: list[Array] = field(default_factory=list)  # for each right-hand side
     threads: list[Array] = field(default_factory=list)  # when several threads share one solve
     idle_lanes: list[Array] = field(default_factory=list)  # when a task has fewer columns than its narrowest lanes
+    solves_here: bool = True  # or else shards have the preconditioner, and all vectors but b and x
 
     @property
     def further(self) -> list[Array]:
@@ -51,9 +52,11 @@ class EquationArrays:
         return self.kept + max(self.setup, [*self.column, *self.threads, *beside_a_solve], key=total)
 
 
-def declare_equations(problem: Problem, threads: int, limit: Limit, *, is_analysed: bool) -> EquationArrays:
+def declare_equations(
+    problem: Problem, threads: int, limit: Limit, *, is_analysed: bool, solves_here: bool = True
+) -> EquationArrays:
     """Only analyses factor a large given inverse."""
-    design, arrays = problem.design, EquationArrays()
+    design, arrays = problem.design, EquationArrays(solves_here=solves_here)
     chunk = declare_records(design, min(CHUNK, problem.dataset.record_count))
     # One chunk is being derived, and each thread streams one.
     arrays.kept += [
@@ -61,12 +64,17 @@ def declare_equations(problem: Problem, threads: int, limit: Limit, *, is_analys
         declare_inverses(design),
         chunk * (3 + min(threads, problem.dataset.chunk_count)),
     ]
-    arrays.column.append(declare_vectors(1, design.size) * 5)
+    arrays.column.append(declare_vectors(1, design.size) * (5 if solves_here else 2))
     arrays.threads.append(declare_vectors(2 + threads, design.fixed_size))
     for block in design.blocks:
         row = Array("the pedigree", (block.rows,))
         flags = Array("the records' information", (block.rows, block.width), bool)
-        arrays.kept += [row * (2 * (block.inherited > 0)), flags, declare_factor(block), declare_groups(block) * 2]
+        arrays.kept += [
+            row * (2 * (block.inherited > 0)),
+            flags,
+            declare_factor(block) * solves_here,
+            declare_groups(block) * 2,
+        ]
         arrays.setup += [declare_information(block), row * 3, declare_groups(block) * 3]
         arrays.column.append(declare_vectors(block.width * (block.groups > 0), block.rows) * 0.5)
         # Further threads sum into half a vector for the parents, and a whole one for the records. Those are sorted
@@ -80,12 +88,14 @@ def declare_equations(problem: Problem, threads: int, limit: Limit, *, is_analys
         elif block.inherited and problem.dataset.genotypes:
             _add_genotypes(arrays, problem, block, threads, limit)
     _add_fixed(arrays, problem)
-    if has_contemporaries(problem):
+    if solves_here and has_contemporaries(problem.whole):
         kept, passing = declare_contemporaries(problem)
         arrays.kept.append(kept)
         arrays.setup = max(arrays.setup, [passing], key=total)
     if problem.has_only_pedigree:
-        arrays.idle_lanes.append(declare_vectors(1, design.size) * (6 + 3 * bool(design.group_labels)))
+        arrays.idle_lanes.append(
+            declare_vectors(1, design.size) * (3 + 3 * solves_here + 3 * bool(design.group_labels))
+        )
     if design.group_labels or problem.absorption.iterated:
         arrays.setup = max(arrays.setup, list(declare_one_trait(design)), key=total)
     return arrays
@@ -93,10 +103,10 @@ def declare_equations(problem: Problem, threads: int, limit: Limit, *, is_analys
 
 def _add_genotypes(arrays: EquationArrays, problem: Problem, block: Block, threads: int, limit: Limit) -> None:
     genotypes, settings = problem.dataset.genotypes, problem.pedigree_settings
-    limit.require(total(arrays.kept + arrays.setup), "Tracing the genotyped animals' ancestors")
+    limit.require(declare_vectors(6, block.rows).nbytes, "Tracing the genotyped animals' ancestors")
     pedigree = problem.load_pedigree()
     assert genotypes and pedigree
-    ancestry = Ancestry(pedigree, pedigree.groups + genotyped_animals(problem.dataset))
+    ancestry = Ancestry(pedigree, pedigree.groups + problem.genotyped().codes)
     arrays.kept += [declare_products(genotypes, threads), declare_g(genotypes, problem.genomic, settings)]
     arrays.kept.append(ancestry.declare() * (1 if has_true_inbreeding(settings) else 2))
     _add_related(arrays, block, ancestry.size, genotypes.facts["animals"], threads)
@@ -104,7 +114,7 @@ def _add_genotypes(arrays: EquationArrays, problem: Problem, block: Block, threa
 
 def _add_related(arrays: EquationArrays, block: Block, ancestry: int, genotyped: int, threads: int) -> None:
     arrays.column.append(declare_vectors(block.width, ancestry + genotyped + block.markers) * _RELATED_ARRAYS)
-    if genotyped:
+    if genotyped and arrays.solves_here:
         kept, passing = declare_spectrum(genotyped, block.markers, ancestry, threads)
         own = Array(
             "the genomic preconditioner", (block.rows + ancestry * block.width * (block.width + 1),), np.float32

@@ -53,8 +53,8 @@ class OneTrait:
         """`pedigree` is given only if it has groups. The memory is shared by so many traits `at_once`."""
         self._design, self._trait, self._pedigree = problem.design, trait, pedigree
         design, own = problem.design, [effect for effect in problem.design.fixed if effect.trait == trait]
-        self._free = declare_one_trait(design)[1].nbytes // at_once
-        self._is_large = design.size >= SPECIALISE_FROM
+        self._free, self.team = declare_one_trait(design)[1].nbytes // at_once, problem.overlap.team
+        self._is_large = problem.whole.design.size >= SPECIALISE_FROM
         self.rows = slice(own[0].start, max(effect.equations.stop for effect in own))
         self.size = self.rows.stop - self.rows.start
         self._slots = list(dict.fromkeys(effect.slot for effect in own if effect.slot != NONE))
@@ -76,7 +76,7 @@ class OneTrait:
             self._links = (pedigree.sire[: self._parents], pedigree.dam[: self._parents], *pedigree.links[2:])
         self._terms = {each.slot: design.blocks[0].first_row(each) for terms in self._genetic for each in terms}
         chunks, budget = map(self._condensed, records.chunks()), declare_one_trait(design)[0].nbytes // at_once
-        self._cache = ChunkCache(chunks, problem.dataset.chunk_count, 0, budget, scratch)
+        self._cache = ChunkCache(chunks, 0, budget, scratch)
         self._lower = self._cross_products()
         self.drop(Aliased.none(self.size))
 
@@ -87,7 +87,7 @@ class OneTrait:
     def _cross_products(self) -> scipy.sparse.csc_array:
         pairs = fixed_pairs(self._design, self.absorbed, self.iterated)
         sum_over_records(pairs, self._cache.read(), UNIT.inverses, Threads())
-        return lower_triangle(pairs, self.size)
+        return self.team.total(lower_triangle(pairs, self.size))
 
     def chunks(self) -> Iterator[Chunk]:
         return self._cache.read()
@@ -95,7 +95,8 @@ class OneTrait:
     def group_information(self, threads: Threads) -> tuple[np.ndarray, np.ndarray]:
         """Return Q' Z' Z Q with the fixed effects absorbed, and its diagonal before that. Lanes take eight groups."""
         width, length, free = len(self.columns), self.size + self._parents, self._free
-        has_lanes = (self._is_large or self.groups > _MANY_GROUPS) and 2 * length * lanes.DOUBLE.itemsize <= free
+        fit = min(self.team.gather(free // (2 * length * lanes.PLAIN.itemsize)))  # columns
+        has_lanes = (self._is_large or self.groups > _MANY_GROUPS) and lanes.DOUBLE.itemsize <= 8 * fit
         dtype = lanes.DOUBLE if has_lanes else np.dtype(np.float64)
         step = dtype.itemsize // 8
         matrix, unabsorbed = np.zeros((self.groups, width) * 2), np.zeros((self.groups, width))
@@ -117,8 +118,9 @@ class OneTrait:
                         self._sweep(blocks.trace_back, q[self.size :])
                         matrix[:, other, some, column] = found[: self.groups, :count] / 2
 
-        firsts, at_once = range(0, self.groups, step), min(threads.count, free // (2 * length * dtype.itemsize))
-        threads.run([partial(fill, firsts[some]) for some in split(0, len(firsts), at_once)])
+        firsts, at_once = range(0, self.groups, step), min(*self.team.gather(threads.count), fit // step)
+        self.team.side_by_side(threads, [partial(fill, firsts[some]) for some in split(0, len(firsts), at_once)])
+        self.team.add(matrix, unabsorbed)
         for column, other in zip(*np.triu_indices(width, 1), strict=True):
             matrix[:, column, :, other] = matrix[:, other, :, column].T
         return matrix.reshape(unabsorbed.size, unabsorbed.size), unabsorbed.ravel()
@@ -138,11 +140,13 @@ class OneTrait:
             self._sweep(blocks.trace_back, row)
         p[: self.size], q[: self.size] = x[: self.size], out[: self.size]
         q[self.size :] = found[:, : self.groups].T.ravel() / 2
-        return form
+        self.team.add(q)
+        return self.team.total(form)
 
     def _absorb(self, sources: list[Effect], x: np.ndarray) -> float:
         sums = lanes.zeros(self.size, x.dtype)
         form = self._product(sources, x, self.absorbed, sums)
+        self.team.add(lanes.plain(sums))
         self.fixed.absorb(x, sums)
         return form
 

@@ -21,7 +21,8 @@ from bigeval.mme.components import split_components
 from bigeval.mme.cross_products import OwnInformation, lower_triangle, sum_over_records
 from bigeval.mme.dependencies import Dependencies
 from bigeval.mme.design import Design, effect_table
-from bigeval.mme.fixed import FixedBlock, fixed_pairs
+from bigeval.mme.fixed import FixedBlock, absorber, fixed_pairs
+from bigeval.mme.overlap import SharedEquations
 from bigeval.mme.priors import Prior, prior_of
 from bigeval.mme.problem import Problem
 from bigeval.mme.records import Pass, Records
@@ -56,8 +57,12 @@ class Operator:
         self.size, self.fixed_size, self.dependencies = design.size, design.fixed_size, dependencies
         self.variances, self.residual = variances, Residual.of(design, variances)
         self.components = split_components(design, relationships, variances)
-        structures = zip(design.blocks, relationships, strict=True)
-        self.priors = [prior_of(block, variances, related, design.size) for block, related in structures]
+        self._overlap = problem.overlap
+        self.team, self.shared_rows = self._overlap.team, SharedEquations(self._overlap, design)
+        structures = zip(design.blocks, relationships, self.shared_rows.blocks, strict=True)
+        self.priors = [
+            prior_of(block, variances, related, shared, design.size) for block, related, shared in structures
+        ]
         self.absorbed, self._iterated = problem.absorption.split(design.fixed)
         absorbed, others = effect_table(self.absorbed), effect_table([*self._iterated, *design.random])
         self.effects = everything = effect_table(design.effects)
@@ -79,7 +84,7 @@ class Operator:
         """Fill `own`. Return the fixed block that is to be factored, and the fixed part of C's diagonal."""
         pairs = fixed_pairs(self.design, self.absorbed, self._iterated)
         sum_over_records([*own, *pairs], self.chunks(), self.residual.inverses, self.threads)
-        lower = lower_triangle(pairs, self.fixed_size)
+        lower = self.team.total(lower_triangle(pairs, self.fixed_size))
         return lower, lower.diagonal()
 
     def _set_up(self, build: Callable[[Prior, np.ndarray], Built]) -> list[Built]:
@@ -89,16 +94,20 @@ class Operator:
 
         def factor_fixed() -> None:
             self.fixed = FixedBlock(lower, self._iterated, self.constraint.references, self.dependencies.aliased)
+            self._absorber = absorber(self.fixed, lower, self._overlap)
             kept = ~self.fixed.dropped
             self.scale[: self.fixed_size][kept] = diagonal[kept] ** -0.5
 
         def prepare(prior: Prior, sums: OwnInformation) -> Built:
+            prior.shared.add_up(sums.table)
             prior.write_scale(sums.table, self.scale)
             return build(prior, sums.table)
 
         tasks: list[Callable[[], Any]] = [partial(prepare, *each) for each in zip(self.priors, own, strict=True)]
         tasks.append(factor_fixed)
-        return self.threads.run(tasks)[:-1]
+        built = self.team.side_by_side(self.threads, tasks)[:-1]
+        self.counted_scale = self.shared_rows.counted_once(self.scale)
+        return built
 
     def chunks(self, *, observed: bool = False) -> Iterator[Chunk]:
         """Yield all chunks in order, weighed for the residual variances. Each is valid until the next."""
@@ -111,16 +120,19 @@ class Operator:
         """Return W' inv(R) y, with the traits centred."""
         rhs = np.zeros(self.size)
         self.records.product(self._data_to_all, [rhs], [rhs])
+        self.shared_rows.add_up([rhs])
         return rhs
 
     def multiply(self, ps: Vectors, qs: Vectors) -> np.ndarray:
         """Solve for the absorbed part of each p, set q = C p, and return each p' C p."""
-        return self._absorb(ps, qs, None) + self.records.product(self._to_others, ps, qs)
+        forms = self._absorb(ps, qs, None) + self.records.product(self._to_others, ps, qs)
+        self.shared_rows.add_up(qs, forms)
+        return forms
 
     def begin(self, bs: Vectors, xs: Vectors, rs: Vectors) -> None:
         """Given x and r of zeros, solve for the absorbed part of each x, and set r = b - C x in the rounds' rows."""
         for b, x, r in zip(bs, xs, rs, strict=True):
-            self.fixed.absorb(x, r, b)
+            self._absorber.absorb(x, r, b)
         self.records.product(self._from_absorbed, xs, rs)
         self._subtract_from(bs, rs, self.size, self.fixed.idle)
 
@@ -131,6 +143,7 @@ class Operator:
         self._subtract_from(bs, rs, self.size, np.flatnonzero(self.fixed.dropped))
 
     def _subtract_from(self, bs: Vectors, rs: Vectors, stop: int, zeros: np.ndarray) -> None:
+        self.shared_rows.add_up(rs)
         pieces = self.threads.pieces(0, stop)
         self.threads.run([partial(subtract_from, b[at], r[at]) for b, r in zip(bs, rs, strict=True) for at in pieces])
         for r in rs:
@@ -163,4 +176,4 @@ class Operator:
         sums = [lanes.zeros(self.fixed_size, lanes.doubled(x.dtype)) for x in xs]
         self.records.product(work, xs, sums, alongside)
         for column, (x, own) in enumerate(zip(xs, sums, strict=True)):
-            self.fixed.absorb(x, own, None if bs is None else bs[column])
+            self._absorber.absorb(x, own, None if bs is None else bs[column])

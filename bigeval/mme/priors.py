@@ -13,6 +13,7 @@ from bigeval.kernels.lanes import plain
 from bigeval.kernels.parents import Links
 from bigeval.kernels.vectors import drain
 from bigeval.mme.design import SPECIALISE_FROM, Block
+from bigeval.mme.overlap import WHOLE, SharedRows
 from bigeval.relationship.ancestry import founders
 from bigeval.relationship.given import GivenInverse
 from bigeval.relationship.marker_route import MarkerRoute
@@ -31,11 +32,13 @@ class Prior:
     carried = 0  # rows that the rounds add at the end of their vectors; see MarkerPrior
     rounding = 0.0  # the relative error of a product, where it can exceed a usual tolerance
 
-    def __init__(self, block: Block, precision: np.ndarray, pedigree: Pedigree | None) -> None:
-        """`precision` is inv(G0)."""
-        self.block, self.precision, self.pedigree = block, precision, pedigree
+    def __init__(
+        self, block: Block, precision: np.ndarray, pedigree: Pedigree | None, shared: SharedRows = WHOLE
+    ) -> None:
+        """`precision` is inv(G0). Products and forms are a shard's part of the whole."""
+        self.block, self.precision, self.pedigree, self.shared = block, precision, pedigree, shared
         self.links = pedigree.links if pedigree else _NO_LINKS
-        self.parents, self._passed_up = pedigree.parents if pedigree else 0, list[np.ndarray]()
+        self.parents, self._passed_up = max(pedigree.parents if pedigree else 0, shared.count), list[np.ndarray]()
         self.is_single = block.width == block.inherited == 1
         unrolled = block.rows * block.width >= SPECIALISE_FROM and block.width <= _WIDEST_UNROLLED
         effects, inherited = ((0,) * count if unrolled else np.empty(count) for count in (block.width, block.inherited))
@@ -57,8 +60,11 @@ class Prior:
             rows = partial(single.multiply_inverse, self.links, self.precision[0, 0], x.ravel(), into)
         else:
             rows = partial(blocks.multiply_inverse, *self.arguments, x, out)
-        form = rows(into, 0, self.parents) + self.over_progeny(rows, into, threads)
-        if self.pedigree and (coupling := self.pedigree.coupling) is not None:
+        team, first = self.shared.team, self.shared.count
+        plain(out)[:first] = 0.0
+        form = rows(into, team.share(first).start, team.share(first).stop) + rows(into, first, self.parents)
+        form += self.over_progeny(rows, into, threads)
+        if team.is_lead and self.pedigree and (coupling := self.pedigree.coupling) is not None:
             own = slice(len(coupling)), slice(self.block.inherited)
             added = np.einsum(
                 "gh,ha...,ab->gb...", coupling, plain(x)[own], self.precision[own[1], own[1]], optimize=True
@@ -88,13 +94,22 @@ class Prior:
 
     def write_scale(self, information: np.ndarray, scale: np.ndarray) -> None:
         """Set this block of `scale` to one over the root of the diagonal of C."""
-        related = self.pedigree.inverse_diagonal() if self.pedigree else None
+        related = self.inverse_diagonal() if self.pedigree else None
         for column, out in enumerate(self.block.of(scale).T):
             own, prior = information[:, column * (column + 3) // 2], self.precision[column, column]
             if related is not None and column < self.block.inherited:
                 single.unit_scale(own, prior, related, out)
             else:
                 out[:] = (own + prior) ** -0.5
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """That of inv(A), with the progeny that other shards have."""
+        assert self.pedigree
+        diagonal, first = self.pedigree.inverse_diagonal(), self.shared.count
+        if first and not self.shared.team.is_lead:
+            diagonal[:first] -= self.pedigree.first_rows(first).inverse_diagonal()
+        self.shared.add_up(diagonal)
+        return diagonal
 
     def inherit(self, rows: np.ndarray) -> None:
         blocks.inherit(self.arguments[1], self.links, rows)
@@ -106,14 +121,17 @@ class Prior:
 class RelatedPrior(Prior):
     """K is H, G, or a matrix of the user's."""
 
-    def __init__(self, block: Block, precision: np.ndarray, relationship: SingleStep | GivenInverse) -> None:
-        super().__init__(block, precision, None)
+    def __init__(
+        self, block: Block, precision: np.ndarray, relationship: SingleStep | GivenInverse, shared: SharedRows
+    ) -> None:
+        """All rows that the relationship adds to are shared, and the lead adds to them."""
+        super().__init__(block, precision, None, shared)
         self.relationship, self.related = relationship, block.inherited or block.width
         if isinstance(relationship, SingleStep):
             pedigree, self.rounding = relationship.pedigree, relationship.rounding
         else:
             pedigree = founders(block.rows, relationship.inverse_diagonal())
-        self._by_pedigree = Prior(replace(block, markers=0, inherited=self.related), precision, pedigree)
+        self._by_pedigree = Prior(replace(block, markers=0, inherited=self.related), precision, pedigree, shared)
 
     @property
     def by_pedigree(self) -> Prior:
@@ -124,13 +142,22 @@ class RelatedPrior(Prior):
 
     def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
         rows, related, step = self.block.of(x), self.related, self.relationship
+        is_lead = self.shared.team.is_lead
         if isinstance(step, GivenInverse):
-            return _times_precision(rows, step.multiply_inverse(rows[:, :related]), self.precision, self.block.of(out))
+            self.shared.keep_once(own := self.block.of(out))
+            return (
+                _times_precision(rows, step.multiply_inverse(rows[:, :related]), self.precision, own)
+                if is_lead
+                else 0.0
+            )
         s, effects = step.without_groups(rows[:, :related]), self.marker_rows(x)
         (added, own), form = self._genomic_precision(step, s, x, out), self.by_pedigree.multiply(x, out, threads)
         added = added @ self.precision[:related, :related]
-        step.add_to_rows(added, self.block.of(out)[:, :related])
-        return form + inner(s, added) + _times_precision(effects, own, self.precision, self.marker_rows(out))
+        if is_lead:
+            step.add_to_rows(added, self.block.of(out)[:, :related])
+        return form + is_lead * (
+            inner(s, added) + _times_precision(effects, own, self.precision, self.marker_rows(out))
+        )
 
     def _genomic_precision(
         self, step: SingleStep, s: np.ndarray, x: np.ndarray, out: np.ndarray
@@ -166,12 +193,13 @@ class MarkerPrior(RelatedPrior):
     rows still lack Z' t. Inner products of the two kinds are then unchanged, and C needs no genotypes.
     """
 
-    def __init__(self, block: Block, precision: np.ndarray, route: MarkerRoute, size: int) -> None:
-        super().__init__(block, precision, route)
+    def __init__(self, block: Block, precision: np.ndarray, route: MarkerRoute, shared: SharedRows, size: int) -> None:
+        super().__init__(block, precision, route, shared)
         self.route, self._size, self.carried = route, size, len(route.genotyped) * self.related
 
     def multiply(self, x: np.ndarray, out: np.ndarray, threads: Threads) -> float:
-        return super().multiply(x, out, threads) + inner(self.carried_rows(x), self.carried_rows(out))
+        form = super().multiply(x, out, threads)
+        return form + self.shared.team.is_lead * inner(self.carried_rows(x), self.carried_rows(out))
 
     def _genomic_precision(
         self, step: SingleStep, s: np.ndarray, x: np.ndarray, out: np.ndarray
@@ -191,12 +219,14 @@ class MarkerPrior(RelatedPrior):
         return vector[self._size :].reshape(-1, self.related)
 
 
-def prior_of(block: Block, variances: Variances, relationship: Relationship | None, size: int) -> Prior:
+def prior_of(
+    block: Block, variances: Variances, relationship: Relationship | None, shared: SharedRows, size: int
+) -> Prior:
     """`size` is that of all equations."""
     precision = block.prior(variances)
     if isinstance(relationship, MarkerRoute):
-        return MarkerPrior(block, precision, relationship, size)
+        return MarkerPrior(block, precision, relationship, shared, size)
     if isinstance(relationship, SingleStep | GivenInverse):
-        return RelatedPrior(block, precision, relationship)
+        return RelatedPrior(block, precision, relationship, shared)
     assert relationship is None or isinstance(relationship, Pedigree)
-    return Prior(block, precision, relationship)
+    return Prior(block, precision, relationship, shared)

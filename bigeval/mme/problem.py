@@ -1,5 +1,6 @@
 """Everything that defines the equations of a job."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,14 +13,15 @@ from bigeval.job.schema import PedigreeSection, Settings, Solver
 from bigeval.job.sections import Genomic
 from bigeval.job.variances import Variances
 from bigeval.mme.absorption import Absorption, choose_absorption
-from bigeval.mme.chunks import declare_records
+from bigeval.mme.chunks import Chunk, declare_records, derive_chunk
 from bigeval.mme.constraint import Constraint, choose_constraint
 from bigeval.mme.design import Block, Design, build_design
 from bigeval.mme.fingerprint import fingerprint, of_settings
+from bigeval.mme.overlap import Overlap
 from bigeval.mme.statistics import Statistics
-from bigeval.relationship.genomic import Share, load_single_step
+from bigeval.relationship.genomic import Genotyped, genotyped_animals, has_true_inbreeding, load_single_step
 from bigeval.relationship.given import load_given
-from bigeval.relationship.pedigree import Pedigree, load_pedigree, used_groups
+from bigeval.relationship.pedigree import Pedigree, load_pedigree, read_inbreeding, used_groups
 from bigeval.relationship.protocol import Relationship
 from bigeval.runtime.threads import Threads
 
@@ -52,17 +54,33 @@ class Problem:
         """Return the same problem for the "direct" or the "iterative" engine."""
         return replace(self, solver=self.solver.model_copy(update={"method": method}))
 
-    def load_pedigree(self) -> Pedigree | None:
-        return load_pedigree(self.dataset, self.pedigree_settings) if self.design.animal_block else None
+    @property
+    def whole(self) -> "Problem":
+        """Of which this may be a shard. Choices that all shards must make alike go by it."""
+        return self
+
+    @property
+    def overlap(self) -> Overlap:
+        return Overlap()
+
+    def chunks(self) -> Iterator[Chunk]:
+        return (derive_chunk(self.dataset, self.design, index) for index in range(self.dataset.chunk_count))
+
+    def load_pedigree(self, *, exact: bool = False) -> Pedigree | None:
+        """`exact` gives the Mendelian variances that the pedigree itself implies."""
+        settings = self.pedigree_settings.exact if exact else self.pedigree_settings
+        return load_pedigree(self.dataset, settings) if self.design.animal_block else None
+
+    def genotyped(self) -> Genotyped:
+        codes = genotyped_animals(self.dataset)
+        return Genotyped(codes, float(read_inbreeding(self.dataset)[codes].mean()))
 
     def open_markers(self, threads: Threads | None = None, memory: int = 0) -> Markers:
         assert self.dataset.genotypes
-        scale = HALF if self.dataset.metafounders else self.genomic.scale
-        return Markers(self.dataset.genotypes, scale, threads or Threads(), memory, self.marker_weights)
+        scale, team = HALF if self.dataset.metafounders else self.genomic.scale, self.overlap.team
+        return Markers(self.dataset.genotypes, scale, threads or Threads(), memory, self.marker_weights, team)
 
-    def load_relationships(
-        self, threads: Threads, resident: int, share: Share | None = None
-    ) -> list[Relationship | None]:
+    def load_relationships(self, threads: Threads, resident: int) -> list[Relationship | None]:
         """Return the structure of each block, or None for independent levels. Genotypes may keep `resident` bytes."""
 
         def load(block: Block) -> Relationship | None:
@@ -71,8 +89,10 @@ class Problem:
             pedigree = self.load_pedigree() if block.inherited else None
             if not (pedigree and self.dataset.genotypes):
                 return pedigree
-            markers = self.open_markers(threads, resident)
-            return load_single_step(self.dataset, pedigree, self.pedigree_settings, self.genomic, markers, share)
+            exact = None if has_true_inbreeding(self.pedigree_settings) else self.load_pedigree(exact=True)
+            return load_single_step(
+                pedigree, exact, self.genotyped(), self.genomic, self.open_markers(threads, resident)
+            )
 
         return [load(block) for block in self.design.blocks]
 

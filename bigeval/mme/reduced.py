@@ -5,7 +5,7 @@ parents alone. The equations, their right-hand sides and their solutions are sti
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -43,12 +43,8 @@ def _is_class(effect: Effect) -> bool:
 
 def _of_parents(prior: Prior) -> Prior:
     assert prior.pedigree
-    rows, pedigree, block = prior.pedigree.parents, prior.pedigree, prior.block
-    ancestors = replace(
-        pedigree, sire=pedigree.sire[:rows], dam=pedigree.dam[:rows], precision=pedigree.precision[:rows]
-    )
-    effect = replace(block.effects[0], levels=rows - block.groups)
-    return Prior(replace(block, effects=(effect,)), prior.precision, ancestors)
+    block = prior.block.resized(prior.block.start, prior.parents - prior.block.groups)
+    return Prior(block, prior.precision, prior.pedigree.first_rows(prior.parents), prior.shared)
 
 
 def _of(chunk: Chunk, slot: int) -> tuple[np.ndarray, np.ndarray | None]:
@@ -75,7 +71,7 @@ class ReducedEquations(Equations):
         block = self.priors[0]
         assert block.pedigree
         pedigree, slot, inverse = block.pedigree, self.design.random[0].slot, self.residual.inverses.item()
-        self._family = kernels.Family(*pedigree.links, block.precision.item(), pedigree.parents, pedigree.groups)
+        self._family = kernels.Family(*pedigree.links, block.precision.item(), block.parents, pedigree.groups)
 
         def reduced(chunk: Chunk) -> Chunk:
             root_weights = np.empty((1, chunk.levels.shape[1]))
@@ -92,7 +88,8 @@ class ReducedEquations(Equations):
             [partial(sum_over_records, sums, chunks, self.residual.inverses, self.threads) for sums, chunks in passes]
         )
         self._information = own[0].table.flatten()
-        return lower_triangle(pairs, self.fixed_size), lower_triangle(diagonal, self.fixed_size).diagonal()
+        lower, unreduced = (self.team.total(lower_triangle(each, self.fixed_size)) for each in (pairs, diagonal))
+        return lower, unreduced.diagonal()
 
     def _block_preconditioner(self, is_needed: bool) -> BlockPreconditioner:
         preconditioner = super()._block_preconditioner(is_needed)
@@ -153,7 +150,7 @@ class ReducedEquations(Equations):
     def absorbed_log_determinant(self) -> float:
         family = self._family
         pivots = self._information[family.parents :] + family.prior * family.precision[family.parents :]
-        return super().absorbed_log_determinant() + float(np.log(pivots).sum())
+        return super().absorbed_log_determinant() + self.team.total(float(np.log(pivots).sum()))
 
     def begin(self, bs: Vectors, xs: Vectors, rs: Vectors) -> None:
         first, absorb = self.fixed_size, partial(kernels.absorb_progeny, self._family, self._information)

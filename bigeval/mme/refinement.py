@@ -23,7 +23,7 @@ def solve_in_lanes(
     x = np.zeros(b.shape) if start is None else start
     parts = Layout(len(b), dtype).parts
     tasks = [partial(_refine, equations, b[some], x[some], start is not None, tolerance, dtype) for some in parts]
-    converged, products = zip(*equations.threads.run(tasks), strict=True)
+    converged, products = zip(*equations.team.side_by_side(equations.threads, tasks), strict=True)
     return Solution(x, all(converged), products=sum(products))
 
 
@@ -32,7 +32,7 @@ def solve_lanes(equations: Equations, b: np.ndarray, start: np.ndarray | None, t
 
     def solve_one(at: int) -> Solution:
         with equations.threads.alone(), np.errstate(all="ignore"):
-            found = equations.solve(b[at, None], None if start is None else Solution(start[at, None]), None, tolerance)
+            found = equations.solve(b[at, None], None if start is None else Solution(start[at, None]), tolerance)
         assert found.rule
         found.converged = True
         for lane in np.flatnonzero(~(found.rule.relative[0] <= tolerance)):
@@ -42,7 +42,7 @@ def solve_lanes(equations: Equations, b: np.ndarray, start: np.ndarray | None, t
             found.converged, found.products = found.converged and again.converged, found.products + again.products
         return found
 
-    each = equations.threads.run([partial(solve_one, at) for at in range(len(b))])
+    each = equations.team.side_by_side(equations.threads, [partial(solve_one, at) for at in range(len(b))])
     x = each[0].x if len(each) == 1 else np.concatenate([own.x for own in each])
     return Solution(x, all(own.converged for own in each), products=sum(own.products for own in each))
 

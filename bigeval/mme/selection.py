@@ -19,11 +19,11 @@ Wanted = list[Condition]
 class ChunkColumns:
     """The stored columns of one chunk, each read once."""
 
-    def __init__(self, dataset: Dataset, model: Model, chunk: int) -> None:
-        self._model, self.chunk_count = model, dataset.chunk_count
-        self.codes = functools.cache(lambda factor: dataset.codes(factor, chunk))
-        self.numbers = functools.cache(lambda column: dataset.numbers(column, chunk))
-        self.source_rows = functools.partial(dataset.source_rows, chunk)
+    def __init__(self, dataset: Dataset, model: Model, chunk: int, rows: np.ndarray | None = None) -> None:
+        self._model, self.chunk_count, chosen = model, dataset.chunk_count, slice(None) if rows is None else rows
+        self.codes = functools.cache(lambda factor: dataset.codes(factor, chunk)[chosen])
+        self.numbers = functools.cache(lambda column: dataset.numbers(column, chunk)[chosen])
+        self.source_rows = lambda: dataset.source_rows(chunk)[chosen]
 
     def levels(self, term: Term) -> np.ndarray:
         return self.codes(self._model.factor(term.columns, term.matrix))

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from bigeval.data.ingest.inbreeding import inbreeding
+from bigeval.findings import Findings
 from bigeval.job.job import load_job
 from bigeval.mme.design import SPECIALISE_FROM
+from bigeval.mme.partition import Partition
 from bigeval.pipeline.places import choose_store, results_folder
-from bigeval.pipeline.run import run_job
+from bigeval.pipeline.run import opened_study, run_job
 from bigeval.runtime.resources import resolve_resources
 from bigeval.simulate import Population, write_demo, write_population
 
@@ -61,9 +63,21 @@ def compile_kernels() -> None:
         with _unheard():
             demo = write_demo(Path(scratch, "demo"))
             _run(demo, demo.read_text())
+            _cut(demo)
             _read_other_genotypes(Path(scratch))
             line = np.arange(-1, 99)  # a deep and narrow pedigree has a method of its own
             inbreeding(line, line)
+
+
+def _cut(path: Path) -> None:
+    job = load_job(path)
+    resources = resolve_resources(job, {})
+    with opened_study(job, resources, store := choose_store(job, resources, path.parent), Findings(), None) as (
+        study,
+        _,
+    ):
+        Partition.of(study.problem, 2, store)
+    store.release()
 
 
 def _read_other_genotypes(folder: Path) -> None:

@@ -22,8 +22,9 @@ def declare(study: Study, request: None) -> Needs:
     effects = Array("marker effects", (genotypes.facts["markers"], block.inherited + 1, 100), np.uint8)
     draws = declare_draw(study.problem) if study.job.settings.reliability else []
     # The parts are made while the solver has no vectors.
+    passing, parts = Array("parts for predictions", (5, block.rows)), declare_parts(block)
     return Needs(
-        held=[*draws, Array("parts for predictions", (5, block.rows))], kept=[effects], solved=[declare_parts(block)]
+        held=draws, kept=[effects], beside=[passing], solved=[parts], is_piecewise=not (draws or study.has_own_scales)
     )
 
 

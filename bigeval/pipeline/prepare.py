@@ -48,7 +48,8 @@ def prepare(
         # Opening the records first finds a misspelt column before a long pedigree is read.
         table = open_records(records, model)
         limit = Limit(resources.memory, later=partial(guess_plan, job, model, resources))
-        dataset = import_inputs(job, records, model, store, limit, resources.threads, found)
+        spread = runner.spread if runner.spreads_files else map
+        dataset = import_inputs(job, records, model, store, limit, resources.threads, found, spread)
         weights = _marker_weights(job, dataset, found)
         dataset = with_metafounders(job, gamma, dataset, weights, store, limit, resources.threads, found)
     with stages.measure("setup"):

@@ -1,6 +1,7 @@
 """Writes the results of a finished study."""
 
 import logging
+from functools import partial
 
 from bigeval.analyses.study import Study
 from bigeval.report.group_pages import PAGES
@@ -9,7 +10,7 @@ from bigeval.results import tables
 from bigeval.results.folder import ResultsFolder
 from bigeval.results.result import Result
 from bigeval.results.summary import build_summary, describe_stages, write_summary
-from bigeval.runtime.threads import ahead
+from bigeval.runtime.threads import on_threads
 from bigeval.summary import Summary
 
 log = logging.getLogger(__name__)
@@ -17,13 +18,17 @@ log = logging.getLogger(__name__)
 
 def publish(study: Study, result: Result, folder: ResultsFolder, table_format: str) -> Summary:
     problem, stages = study.problem, study.runner.stages
-    solved = tables.Solved(problem.dataset, problem.design, study.statistics, study.estimability, study.x, result)
+    solved = tables.Solved(
+        problem.dataset, problem.design, study.statistics, study.estimability, study.solutions, result
+    )
     contents = {f"{name}.{table_format}": table for name, table in (tables.main_tables(solved) | result.tables).items()}
+    threads = min(study.runner.resources.threads, tables.MOST_ENCODERS)
+    spread = study.runner.spread if study.runner.spreads_files else partial(on_threads, threads)
     log.info("Writing the results.")
     with folder.publishing() as staging:
         with stages.measure("write"):
             for name, (schema, batches) in contents.items():
-                tables.write_table(staging / name, schema, ahead(batches, study.runner.resources.threads))
+                tables.write_table(staging / name, schema, batches, spread)
             for name, write in result.files.items():
                 write(staging / name)
         asked = study.job.settings.connectedness

@@ -17,7 +17,7 @@ from bigeval.data.store.store import Store
 from bigeval.data.tables.sources import refuse_replacing
 from bigeval.errors import InputError, counted
 from bigeval.findings import Finding, Findings, warning
-from bigeval.inference.needs import Allotment
+from bigeval.inference.needs import Allotment, Needs
 from bigeval.inference.runner import Runner
 from bigeval.job.job import Job
 from bigeval.kernels.cache import mark_compiled
@@ -46,6 +46,7 @@ _MOST_REPAIRS = 4  # one for each kind of input
 
 class Stage(NamedTuple):
     run: Callable[[Study], Result]
+    needs: Needs
     allotment: Allotment
 
 
@@ -66,7 +67,8 @@ def run_job(
                 result |= _run_stage(study, name, stages.pop(name))
                 study.problem = replace(study.problem, variances=result.variances or study.problem.variances)
                 study.base, study.merit_columns = result.base, result.merit_columns
-        return publish(study, finish(result), folder, table_format)
+            study.runner.release()
+            return publish(study, finish(result), folder, table_format)
 
     return _mending(job, store, resources, run)
 
@@ -99,7 +101,8 @@ def opened_study(
                 other = replace(study, problem=study.by_markers(), found=Findings())
                 if (by_markers := _planned_stages(other))[0].least < plan.least:
                     study.problem, (plan, stages) = other.problem, by_markers
-        describe_size(study)
+            describe_size(study)
+            plan, stages = _placed(study, plan, stages)
         plan.require()
         if folder is None:
             found.note("memory-needed", str(plan))
@@ -119,8 +122,31 @@ def _planned_stages(study: Study) -> tuple[MemoryPlan, dict[str, Stage]]:
         modules["markers"] = importlib.import_module("bigeval.pipeline.marker_results")
     names = list(dict.fromkeys([*(name for name in _FIRST if name in modules), *modules]))
     requests = {name: modules[name].check(study) for name in names}
-    plan, allotments = plan_memory(study, {name: modules[name].declare(study, requests[name]) for name in names})
-    return plan, {name: Stage(partial(modules[name].run, request=requests[name]), allotments[name]) for name in names}
+    needs = {name: modules[name].declare(study, requests[name]) for name in names}
+    plan, allotments = plan_memory(study, needs)
+    return plan, {
+        name: Stage(partial(modules[name].run, request=requests[name]), needs[name], allotments[name]) for name in names
+    }
+
+
+def _placed(study: Study, plan: MemoryPlan, stages: dict[str, Stage]) -> tuple[MemoryPlan, dict[str, Stage]]:
+    """Plan anew if the solves are to be cut among workers."""
+    if not study.runner.resources.uses_cluster:
+        if study.runner.resources.partition:
+            study.found.warn("key-without-effect", "[compute] partition has no effect without workers or a scheduler.")
+        return plan, stages
+    from bigeval.pipeline.placement import choose_placing  # Dask is slow to import
+
+    needs = {name: stage.needs for name, stage in stages.items()}
+    study.runner.release()
+    study.runner.placing = choose_placing(study, needs, fits=plan.fits)
+    if not study.runner.placing:
+        return plan, stages
+    plan, allotments = plan_memory(study, needs)
+    return plan, {
+        name: stage._replace(allotment=allotments[name]._replace(uncut=stage.allotment))
+        for name, stage in stages.items()
+    }
 
 
 def _run_stage(study: Study, name: str, stage: Stage) -> Result:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,15 +11,16 @@ from bigeval.data.memory import declare_batches
 from bigeval.findings import Findings, log_progress
 from bigeval.inference.checkpoint import Checkpoint, State
 from bigeval.inference.needs import Needs
-from bigeval.mme.equations import Equations, Solution
+from bigeval.mme.equations import Solution
 from bigeval.pipeline.examine import examine
 from bigeval.plausibility.breeding_values import report_absurd_spread
-from bigeval.relationship.marker_route import MarkerRoute
-from bigeval.results.earlier import check_starting_values, starting_values
+from bigeval.results.earlier import check_starting_values, complete_start, starting_values
 from bigeval.results.result import Result
 from bigeval.results.summary import describe_solution
+from bigeval.results.tables import MOST_ENCODERS
 from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.memory_plan import Array
+from bigeval.runtime.vector_file import pieces
 
 log = logging.getLogger(__name__)
 
@@ -30,55 +32,63 @@ def check(study: Study) -> None:
 
 def declare(study: Study, request: None) -> Needs:
     design = study.problem.design
-    writing = [
-        declare_batches(design.size) * 0.5,
-        Array("inbreeding", (design.blocks[0].rows if design.blocks else 0,)),
-    ]
-    return Needs(solved=[Array("the solutions", (design.size,))], writing=writing)
+    writing = [declare_batches(design.size) * (0.25 + 0.25 * min(study.runner.resources.threads, MOST_ENCODERS))]
+    return Needs(
+        solved=[Array("the solutions", (design.size,))], writing=writing, is_piecewise=not study.has_own_scales
+    )
 
 
 def run(study: Study, request: None) -> Result:
-    stages, checkpoint = study.runner.stages, study.checkpoint("solve", None)
+    stages, checkpoint, prepare = study.runner.stages, study.checkpoint("solve", None), None
     with stages.measure("setup"):
-        start = _resume(checkpoint, study.problem.design.size, study.found)
+        start = _resume(study, checkpoint)
         if start is None and study.problem.solver.start_from is not None:
-            start = earlier_solutions(study)
+            start, prepare = earlier_solutions(study), complete_start
         examine(study, study.problem)
-    equations = study.equations()
     with stages.measure("solve"):
-        solution = _solve_data(equations, start, checkpoint, study.found)
-    study.x = solution.x[0]
-    report_absurd_spread(study.problem, study.x, lambda: study.scales, study.found)
-    return Result(describe_solution(solution, equations.method), converged=solution.converged)
+        solution = _solve_data(study, study.runner.rounds(study.problem, start, prepare), start, checkpoint)
+    study.solutions = solution.x[0]
+    report_absurd_spread(study.problem, study.solutions, lambda: study.scales, study.found)
+    return Result(describe_solution(solution, _method(study)), converged=solution.converged)
 
 
-def _resume(checkpoint: Checkpoint, size: int, found: Findings) -> Solution | None:
-    saved = checkpoint.load(is_a_start=lambda part: part.manifest["arrays"]["x"]["length"] == size)
+def _method(study: Study) -> str:
+    return "direct" if study.problem.solver.method == "direct" else "iterative"
+
+
+def _resume(study: Study, checkpoint: Checkpoint) -> Solution | None:
+    size = study.problem.design.size
+    x = study.runner.new_solutions(size)
+    saved = checkpoint.load(lambda part: part.manifest["arrays"]["x"]["length"] == size, into={"x": x[0]})
     if saved is None:
         return None
-    solution = Solution(saved.arrays["x"][None], history=saved.facts["history"])
-    found.note("resumed", f"Resuming from the checkpoint of round {solution.iterations}.")
-    found.counts["resumed_at_round"] = solution.iterations
+    solution = Solution(x, history=saved.facts["history"])
+    study.found.note("resumed", f"Resuming from the checkpoint of round {solution.iterations}.")
+    study.found.counts["resumed_at_round"] = solution.iterations
     return solution
 
 
-def _solve_data(equations: Equations, start: Solution | None, checkpoint: Checkpoint, found: Findings) -> Solution:
+def _solve_data(study: Study, rounds: Iterator[Solution], start: Solution | None, checkpoint: Checkpoint) -> Solution:
     """Any vector is a valid start, so the solutions alone are a checkpoint, even from half a round."""
-    solution, tolerance = start or Solution(np.empty((1, 0))), equations.settings.tolerance
-
-    def observe(latest: Solution) -> None:
-        nonlocal solution
-        solution, done = latest, math.log(min(max(min(latest.history), tolerance), 1.0)) / math.log(tolerance)
-        log_progress(f"Round {latest.iterations}: residual {latest.history[-1]:.2e}", done)
-        after_step()
+    solution, tolerance, found = Solution(np.empty((0, 0))), study.problem.solver.tolerance, study.found
+    shown = start.iterations if start else 0
 
     def state() -> State:
         return State({"x": solution.x[0]}, {"history": solution.history})
 
-    log.info("Solving with the %s engine, to a residual of %g.", equations.method, tolerance)
-    with checkpoint.keeping(state, lambda: bool(solution.history and np.isfinite(solution.x).all())) as after_step:
-        solution = equations.solve(None, start, observe)
-    if not np.isfinite(solution.x).all():
+    def is_whole() -> bool:
+        return len(solution.x) > 0 and all(np.isfinite(values).all() for values in pieces(solution.x[0]))
+
+    log.info("Solving with the %s engine, to a residual of %g.", _method(study), tolerance)
+    with checkpoint.keeping(state, lambda: bool(solution.history) and is_whole()) as after_step:
+        for solution in rounds:
+            for number, residual in enumerate(solution.history[shown:], shown + 1):
+                done = math.log(min(max(min(solution.history), tolerance), 1.0)) / math.log(tolerance)
+                log_progress(f"Round {number}: residual {residual:.2e}", done)
+            shown = solution.iterations
+            if len(solution.x) and not solution.is_final:
+                after_step()
+    if not is_whole():
         raise ArithmeticError("the solutions overflowed. Check the scales of the variances and covariates")
     if not solution.converged:
         warning = (
@@ -99,12 +109,8 @@ def _solve_data(equations: Equations, start: Solution | None, checkpoint: Checkp
 def earlier_solutions(study: Study) -> Solution:
     problem, matched = study.problem, Findings()
     study.runner.release()  # matching the IDs takes the place of the equations
-    earlier = study.path(problem.solver.start_from or "")
-    x = starting_values(earlier, problem, matched)
+    x = study.runner.new_solutions(problem.design.size)
+    starting_values(study.path(problem.solver.start_from or ""), problem, x[0], matched)
     study.found.publish(matched)
     release_freed_memory()
-    if (block := problem.design.animal_block) and block.markers:
-        route = study.relationships()[0]
-        assert isinstance(route, MarkerRoute)
-        route.reconcile(block.of(x)[:, : block.inherited])
-    return Solution(x[None])
+    return Solution(x)

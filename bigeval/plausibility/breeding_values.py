@@ -8,11 +8,12 @@ from bigeval.findings import Findings
 from bigeval.mme.problem import Problem
 from bigeval.mme.scales import Scales, has_own_scale
 from bigeval.results.tables import breeding_value_scale
+from bigeval.runtime.vector_file import Vector, pieces
 
 _ABSURD = 25.0  # genetic standard deviations
 
 
-def report_absurd_spread(problem: Problem, x: np.ndarray, scales: Callable[[], Scales], found: Findings) -> None:
+def report_absurd_spread(problem: Problem, x: Vector, scales: Callable[[], Scales], found: Findings) -> None:
     """The span includes zero, the level of the base. `scales` may be costly, and is called only if it could matter."""
     block, settings = problem.design.animal_block, problem.pedigree_settings
     if block is None:
@@ -23,8 +24,8 @@ def report_absurd_spread(problem: Problem, x: np.ndarray, scales: Callable[[], S
         variances *= 1 + settings.group_variance
     spans = []
     for effect, matrix, variance in zip(block.effects[: block.inherited], matrices, variances, strict=False):
-        values = x[effect.equations]
-        lowest, highest = values.min(initial=0.0), values.max(initial=0.0)
+        ends = [0.0, *(end for values in pieces(x, effect.equations) for end in (values.min(), values.max()))]
+        lowest, highest = min(ends), max(ends)
         span = (highest - lowest) / np.sqrt(variance)
         is_inverse = matrix in problem.dataset.matrices and problem.dataset.matrices[matrix].facts["inverse"]
         if has_own_scale(problem, matrix) and (span > _ABSURD or not is_inverse):

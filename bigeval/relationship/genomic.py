@@ -1,8 +1,8 @@
 """Builds H from the stored genotypes and the pedigree, by the route that suits the job."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from bigeval.job.sections import Genomic
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.blending import Blend, Means, choose_blend
 from bigeval.relationship.dense import DenseRoute, add_operator, inverse_from_root, lower_root, solve_with_root
-from bigeval.relationship.marker_route import MarkerRoute, Products
-from bigeval.relationship.pedigree import Pedigree, load_pedigree, read_inbreeding
+from bigeval.relationship.marker_route import MarkerRoute
+from bigeval.relationship.pedigree import Pedigree
 from bigeval.runtime.memory_plan import Array
 
 log = logging.getLogger(__name__)
@@ -27,8 +27,10 @@ log = logging.getLogger(__name__)
 # Beyond this the factor of G takes longer than the marker route's rounds, unless exact analyses repay it.
 _USUALLY_DENSE, _MOST_DENSE = 8_000, 20_000
 
-# Stands the shards on a cluster in for the genotypes of this process.
-Share = Callable[[Markers], Products]
+
+class Genotyped(NamedTuple):
+    codes: np.ndarray  # in the order of the rows of Z
+    inbreeding: float  # their mean
 
 
 def resolve_genomic(job: Job, genotypes: Part) -> Genomic:
@@ -122,26 +124,19 @@ class GenomicDenseRoute(DenseRoute):
 
 
 def load_single_step(
-    dataset: Dataset,
-    pedigree: Pedigree,
-    pedigree_settings: PedigreeSection,
-    settings: Genomic,
-    markers: Markers,
-    share: Share | None,
+    pedigree: Pedigree, exact: Pedigree | None, genotyped: Genotyped, settings: Genomic, markers: Markers
 ) -> GenomicDenseRoute | MarkerRoute:
-    codes = genotyped_animals(dataset)
-    rows = pedigree.groups + codes
-    true = fitted = Ancestry(pedigree, rows, markers.threads)
-    if not has_true_inbreeding(pedigree_settings):
-        true = Ancestry(load_pedigree(dataset, pedigree_settings.exact), rows)
-    size = len(rows)
-    by_pedigree = Means(1 + read_inbreeding(dataset)[codes].mean(), true.times(np.ones((size, 1))).mean() / size, size)
+    """`exact` is the pedigree with its true inbreeding, if that is another."""
+    rows, size = pedigree.groups + genotyped.codes, len(genotyped.codes)
+    fitted = Ancestry(pedigree, rows, markers.threads)
+    true = Ancestry(exact, rows) if exact else fitted
+    by_pedigree = Means(1 + genotyped.inbreeding, true.times(np.ones((size, 1))).mean() / size, size)
     by_markers = Means(markers.column_squares.sum() / size, float(np.square(markers.column_means).sum()), size)
     blend = choose_blend(settings, by_markers, by_pedigree).over(settings.tau)
     if settings.method == "markers":
         # Only tuning to the identity can take a constant from G by more than rounding, and that is dense.
         blend = replace(blend, constant=max(blend.constant, 0.0))
-        return MarkerRoute(pedigree, rows, fitted, share(markers) if share else markers, blend)
+        return MarkerRoute(pedigree, rows, fitted, markers, blend)
 
     log.info("Building G for %s genotyped animals.", f"{size:,}")
     matrix = markers.gram()

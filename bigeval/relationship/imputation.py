@@ -70,7 +70,7 @@ class _Iterated:
     def __init__(self, pedigree: Pedigree, is_unknown: np.ndarray, threads: Threads) -> None:
         self._pedigree, self._known, self._threads = pedigree, np.flatnonzero(~is_unknown), threads
         self._pivots, self._gains = np.empty((2, pedigree.size), np.float32)
-        kernels.factor(pedigree.links, 1.0, _HOLD * ~is_unknown, self._pivots, self._gains)
+        kernels.factor(pedigree.links, 1.0, _HOLD * ~is_unknown, self._pivots, self._gains, 0, pedigree.size)
         self._pivots[self._known] = self._gains[self._known] = 0.0
         self._scale, self._unknown = np.sqrt(self._pivots), np.flatnonzero(is_unknown)
 

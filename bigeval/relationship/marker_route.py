@@ -1,9 +1,8 @@
 """The marker route: no matrix of genotyped by genotyped animals, and the marker effects among the unknowns."""
 
-from typing import Protocol
-
 import numpy as np
 
+from bigeval.data.genotypes.markers import Markers
 from bigeval.kernels.lanes import plain
 from bigeval.relationship.ancestry import Ancestry
 from bigeval.relationship.blending import Blend
@@ -11,23 +10,11 @@ from bigeval.relationship.pedigree import Pedigree
 from bigeval.relationship.single_step import SingleStep
 
 
-class Products(Protocol):
-    """Products with the genotypes Z, wherever they are held."""
-
-    marker_count: int
-
-    def times(self, effects: np.ndarray) -> np.ndarray: ...
-
-    def transposed_times(self, values: np.ndarray) -> np.ndarray: ...
-
-    def unpacked(self, markers: slice, animals: np.ndarray, dtype: type = np.float64) -> np.ndarray: ...
-
-
 class MarkerRoute(SingleStep):
     """L is Z, scaled; a constant column for the shift that tuning adds to G; and a root of the blended part of A22."""
 
     def __init__(
-        self, pedigree: Pedigree, genotyped: np.ndarray, ancestry: Ancestry, products: Products, blend: Blend
+        self, pedigree: Pedigree, genotyped: np.ndarray, ancestry: Ancestry, products: Markers, blend: Blend
     ) -> None:
         super().__init__(pedigree, genotyped, ancestry)
         self.products, self.blend, self._polygenic = products, blend, blend.pedigree

@@ -90,6 +90,9 @@ class Pedigree:
         sire, dam = place[self.sire[rows]], place[self.dam[rows]]
         return replace(self, sire=sire, dam=dam, precision=self.precision[rows], inbreeding=None)
 
+    def first_rows(self, count: int) -> "Pedigree":
+        return replace(self, sire=self.sire[:count], dam=self.dam[:count], precision=self.precision[:count])
+
     def log_determinant(self) -> float:
         of_groups = 0.0 if self.has_fixed_groups else np.linalg.slogdet(self.group_precision)[1]
         return -float(np.log(self.precision[self.groups :]).sum() + of_groups)

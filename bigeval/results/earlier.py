@@ -1,8 +1,10 @@
 """Starting values from an earlier run's results, matched by label."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,21 +16,35 @@ from bigeval.data.store.part import LABEL_BATCH
 from bigeval.data.tables.arrays import from_numpy, is_present, string_array, to_floats, to_mask
 from bigeval.errors import InputError, counted
 from bigeval.findings import Findings
-from bigeval.job.variances import Variances
-from bigeval.mme.design import Block, Design, Effect
+from bigeval.mme.design import Design, Effect
+from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
+from bigeval.relationship.marker_route import MarkerRoute
 from bigeval.relationship.pedigree import Pedigree
+from bigeval.relationship.single_step import pedigree_of
 from bigeval.results.folder import TABLES
 from bigeval.results.reader import CODED, read_batches, read_table
 from bigeval.results.summary_file import read_summary
 from bigeval.results.tables import ANIMAL_COLUMNS, EFFECT_COLUMNS, breeding_value_scale, group_term
+from bigeval.runtime.vector_file import Vector, pieces
 from bigeval.summary import BaseRow, Summary
 
 _WILD = 1000  # standard deviations. Such a start costs rounds, and can overflow
 _NEW_GENERATIONS = 4  # filled in from parent averages; any further start at zero
 
-# (term, coefficient, trait) -> the levels' labels, their places in the vector, and the results' scale
-Targets = dict[tuple[str, int, str], tuple[LabelCoder, np.ndarray, float]]
+
+class _Target(NamedTuple):
+    """Where the results' rows of one term, coefficient and trait go."""
+
+    labels: LabelCoder
+    first: int
+    stride: int
+    scale: float  # of the results
+    shift: float  # the tables are set against the base, and the equations are not
+    limit: float
+
+
+Targets = dict[tuple[str, int, str], _Target]
 
 
 def check_starting_values(folder: Path, found: Findings) -> None:
@@ -53,62 +69,72 @@ def _open(folder: Path) -> tuple[Summary, list[Path]]:
     return summary, files
 
 
-def starting_values(folder: Path, problem: Problem, found: Findings) -> np.ndarray:
-    """Absorbed effects need none, since the solver derives them from the others. Marker effects are those of Z."""
-    (summary, files), dataset, design, pedigree = (
-        _open(folder),
-        problem.dataset,
-        problem.design,
-        problem.load_pedigree(),
-    )
-    x = np.full(design.size, np.nan)
-    coders: dict[str, LabelCoder] = {}
+def starting_values(folder: Path, problem: Problem, x: Vector, found: Findings) -> None:
+    """Fill x, with NaN where there is none. `complete_start` then makes it a start.
 
-    targets: Targets = {}
-    effects = [effect for block in design.blocks for effect in block.effects]
-    iterated = problem.absorption.split(design.fixed)[1]
-    for effect in (*effects, *iterated):
-        level_set = design.level_set(effect)
-        if level_set not in coders:
-            coders[level_set] = LabelCoder.of(dataset.label_batches(level_set), effect.levels)
-        term = effect.term.name if effect.term.is_genetic else effect.term.text
-        scale = design.to_users_unit(effect) if effect in iterated else breeding_value_scale(effect)
-        targets[_key(design, effect, term)] = coders[level_set], x[effect.equations], scale
-    block = design.animal_block
-    if block and pedigree and block.groups:
-        groups = LabelCoder.of([string_array(pedigree.group_labels)], block.groups)
-        for column, effect in enumerate(block.effects[: block.inherited]):
-            values = block.of(x)[: block.groups, column]
-            targets[_key(design, effect, group_term(effect))] = groups, values, breeding_value_scale(effect)
-    for file in files:
-        _fill(file, targets)
-    # The tables are set against the base, and the equations are not.
-    for shift in _base(summary):
-        if target := targets.get(_names(shift)):
-            _, places, scale = target
-            places += shift["mean"] / scale
-    del targets, coders
-    for effect in iterated:
-        x[effect.equations] -= design.means[effect.trait] * (effect == design.carrier(effect.trait))
-    if wild := sum(_forget_wild(block, x, problem.variances) for block in design.blocks):
+    Absorbed effects need none, since the solver derives them from the others. Marker effects are those of Z.
+    """
+    (summary, files), design = _open(folder), problem.design
+    for start in range(0, len(x), LABEL_BATCH):
+        x[start : start + LABEL_BATCH] = np.full(min(LABEL_BATCH, len(x) - start), np.nan)
+    targets = _targets(problem, {_names(shift): shift["mean"] for shift in _base(summary)})
+    if wild := sum(_fill(file, targets, x) for file in files):
         found.warn(
             "start-implausible",
             f"[solver] start_from: {counted(wild, 'value')} in {folder} lie over {_WILD:,} standard deviations from "
             "zero, and are not used. Check that it is a run of the same traits, in the same units.",
         )
-
-    matched = sum(int(np.count_nonzero(np.isfinite(x[effect.equations]))) for effect in effects)
+    levels = (slice(block.effects[0].start, block.stop - block.markers * block.width) for block in design.blocks)
+    matched = sum(int(np.isfinite(values).sum()) for places in levels for values in pieces(x, places))
     found.counts["started_from"] = matched
     found.tell(
         "start-from",
         f"Starting values for {matched:,} of {design.size - design.fixed_size:,} random equations come from {folder}.",
         loudly=not matched,
     )
-    if block and pedigree:
-        _fill_from_parents(block.of(x)[: len(pedigree.sire), : block.inherited], pedigree)
-    if block and block.markers:
-        _fill_markers(folder, summary, problem, block.of(x)[-block.markers :])
-    return np.nan_to_num(x, copy=False, posinf=0.0, neginf=0.0)
+    if (block := design.animal_block) and block.markers:
+        _fill_markers(folder, summary, problem, rows := np.full((block.markers, block.width), np.nan))
+        x[block.stop - rows.size : block.stop] = rows.ravel()
+
+
+def complete_start(equations: Equations, x: np.ndarray) -> None:
+    block = equations.design.animal_block
+    relationship = equations.first_relationship if block else None
+    if block and (pedigree := pedigree_of(relationship)):
+        _fill_from_parents(block.of(x)[: pedigree.size, : block.inherited], pedigree)
+    np.nan_to_num(x, copy=False, posinf=0.0, neginf=0.0)
+    if block and isinstance(relationship, MarkerRoute):
+        relationship.reconcile(block.of(x)[:, : block.inherited])
+
+
+def _targets(problem: Problem, base: dict[tuple[str, int, str], float]) -> Targets:
+    design, targets = problem.design, Targets()
+
+    @functools.cache
+    def coder(level_set: str) -> LabelCoder:
+        return LabelCoder.of(problem.dataset.label_batches(level_set), problem.dataset.level_count(level_set))
+
+    def add(
+        effect: Effect, term: str, labels: LabelCoder, first: int, scale: float, shift: float, limit: float
+    ) -> None:
+        key = _key(design, effect, term)
+        targets[key] = _Target(labels, first, effect.stride, scale, shift + base.get(key, 0.0) / scale, limit)
+
+    for block in design.blocks:
+        limits = _WILD * np.sqrt(np.concatenate([problem.variances[name].diagonal() for name in block.matrices]))
+        groups = LabelCoder.of([string_array(design.group_labels)], block.groups)
+        for column, (effect, limit) in enumerate(zip(block.effects, limits, strict=True)):
+            term, scale = effect.term.name if effect.term.is_genetic else effect.term.text, breeding_value_scale(effect)
+            add(effect, term, coder(design.level_set(effect)), effect.start, scale, 0.0, limit)
+            if block.groups and column < block.inherited:
+                add(effect, group_term(effect), groups, block.start + column, scale, 0.0, limit)
+    for effect in problem.absorption.split(design.fixed)[1]:
+        mean, scale = (
+            design.means[effect.trait] * (effect == design.carrier(effect.trait)),
+            design.to_users_unit(effect),
+        )
+        add(effect, effect.term.text, coder(design.level_set(effect)), effect.start, scale, -mean, np.inf)
+    return targets
 
 
 def _key(design: Design, effect: Effect, term: str) -> tuple[str, int, str]:
@@ -121,15 +147,6 @@ def _base(summary: Summary) -> list[BaseRow]:
 
 def _names(shift: BaseRow) -> tuple[str, int, str]:
     return shift["term"], shift["coefficient"], shift["trait"]
-
-
-def _forget_wild(block: Block, x: np.ndarray, variances: Variances) -> int:
-    count, diagonal = 0, np.concatenate([variances[name].diagonal() for name in block.matrices])
-    for column, variance in zip(block.of(x).T, diagonal, strict=True):
-        wild = abs(column) > _WILD * np.sqrt(variance)
-        column[wild] = np.nan
-        count += int(wild.sum())
-    return count
 
 
 def _batches(file: Path) -> Iterator[pa.RecordBatch]:
@@ -152,8 +169,9 @@ def _reading(file: Path) -> Iterator[None]:
         raise InputError(problem, code="earlier-results") from None
 
 
-def _fill(file: Path, targets: Targets) -> None:
-    is_animals = file.stem == "animals"
+def _fill(file: Path, targets: Targets, x: Vector) -> int:
+    """Return how many values are too wild to use."""
+    is_animals, wild = file.stem == "animals", 0
     for batch in _batches(file):
         labels = batch["animal" if is_animals else "level"]
         values = to_floats(batch["ebv" if is_animals else "estimate"])
@@ -161,14 +179,18 @@ def _fill(file: Path, targets: Targets) -> None:
         term_codes, trait_codes, degrees = map(np.from_dlpack, (terms.indices, traits.indices, batch["coefficient"]))
         term_names = ["".join(term.split()) for term in terms.dictionary.to_pylist()]
         trait_names, coded = traits.dictionary.to_pylist(), dict[int, np.ndarray]()
-        for (term, degree, trait), (coder, places, scale) in targets.items():
+        for (term, degree, trait), (coder, first, stride, scale, shift, limit) in targets.items():
             if term in term_names and trait in trait_names:
                 same_term = (np.array(term_names) == term)[term_codes]
                 rows = same_term & (trait_codes == trait_names.index(trait)) & (degrees == degree)
                 if id(coder) not in coded:
                     coded[id(coder)] = coder.encode(labels, insert=False)
                 at = np.flatnonzero(rows & (coded[id(coder)] >= 0))
-                places[coded[id(coder)][at]] = values[at] / scale
+                own = values[at] / scale + shift
+                own[is_wild := abs(own) > limit] = np.nan
+                x[first + stride * coded[id(coder)][at].astype(np.int64)] = own
+                wild += int(is_wild.sum())
+    return wild
 
 
 def _fill_markers(folder: Path, summary: Summary, problem: Problem, rows: np.ndarray) -> None:

@@ -1,7 +1,10 @@
 """Turns a solution vector into the result tables, a batch at a time."""
 
-from collections.abc import Iterable, Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,16 +23,19 @@ from bigeval.job.terms import MEAN
 from bigeval.mme.design import NONE, Design, Effect
 from bigeval.mme.estimability import Estimability
 from bigeval.mme.statistics import Statistics
-from bigeval.relationship.pedigree import read_inbreeding
+from bigeval.results.parquet_pieces import join_parquet
 from bigeval.results.reader import CODED, FLAG, NUMBER, TEXT
 from bigeval.results.result import Result, Table
 from bigeval.results.summary_file import FORMAT
+from bigeval.runtime.threads import Spread
+from bigeval.runtime.vector_file import Vector
 
 _EFFECT = {"coefficient": pa.int32(), "trait": TEXT}
 LEVEL_KEYS = {"term": TEXT, "level": TEXT, **_EFFECT}
 ANIMAL_COLUMNS = pa.schema({"animal": TEXT, "term": TEXT, **_EFFECT, "ebv": NUMBER, "inbreeding": NUMBER})
 EFFECT_COLUMNS = pa.schema({**LEVEL_KEYS, "estimate": NUMBER, "estimable": FLAG})
 _REPETITIVE = ["term", "trait", "coefficient"]
+MOST_ENCODERS = 4  # threads, which one that makes the batches can keep busy
 ONLY_LEVEL = ""  # of the mean, and of a regression that is not nested
 
 
@@ -39,7 +45,7 @@ class Solved:
     design: Design
     statistics: Statistics
     estimability: Estimability
-    x: np.ndarray
+    x: Vector
     result: Result
 
 
@@ -81,26 +87,50 @@ def _animal_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
         return
     effects, names = block.effects[: block.inherited], solved.design.model.labels["residual"]
     more = solved.result.animal_columns
-    values, *others = (block.of(vector)[block.level_rows, : block.inherited] for vector in (solved.x, *more.values()))
+    others = [block.of(vector)[block.level_rows, : block.inherited] for vector in more.values()]
     base = 0.0 if solved.result.base is None else solved.result.base.means
     scales = np.array([breeding_value_scale(effect) for effect in effects])
     degrees = np.array([effect.degree for effect in effects], np.int32)
-    inbreeding = read_inbreeding(solved.dataset)
+    inbreeding = _inbreeding_reader(solved.dataset)
     start, step = 0, max(1, 2 * LABEL_BATCH // len(effects))
     for stored in solved.dataset.label_batches(ANIMALS):
         for labels in (stored.slice(at, step) for at in range(0, len(stored), step)):
             count, rows = len(labels), slice(start, start + len(labels))
+            first = effects[0].start + start * block.width
+            values = solved.x[first : first + count * block.width].reshape(count, -1)[:, : block.inherited]
             columns = [
                 labels.take(from_numpy(np.repeat(np.arange(count), len(effects)))) if len(effects) > 1 else labels,
                 _cycled([effect.term.name for effect in effects], count),
                 from_numpy(np.tile(degrees, count)),
                 _cycled([names[effect.trait] for effect in effects], count),
-                from_numpy(((values[rows] - base) * scales).ravel()),
-                from_numpy(np.repeat(inbreeding[rows], len(effects))),
+                from_numpy(((values - base) * scales).ravel()),
+                from_numpy(np.repeat(inbreeding(rows), len(effects))),
                 *(numbers_or_empty(other[rows]) for other in others),
             ]
             yield pa.record_batch(columns, names=[*ANIMAL_COLUMNS.names, *more])
             start += count
+
+
+def _inbreeding_reader(dataset: Dataset) -> Callable[[slice], np.ndarray]:
+    """Animals that the pedigree lacks follow the others, and have none."""
+    if not (part := dataset.pedigree):
+        return lambda rows: np.zeros(rows.stop - rows.start)
+    length, chunk = (
+        part.manifest["arrays"]["inbreeding"]["chunk"],
+        functools.lru_cache(1)(partial(part.read_chunk, "inbreeding")),
+    )
+
+    def read(rows: slice) -> np.ndarray:
+        chunks = range(rows.start // length, min(-(-rows.stop // length), part.chunk_count("inbreeding")))
+        values = [chunk(at)[max(rows.start - at * length, 0) : rows.stop - at * length] for at in chunks]
+        return np.concatenate([*values, np.zeros(rows.stop - rows.start - sum(map(len, values)))])
+
+    return read
+
+
+def _at_levels(x: Vector, effect: Effect, levels: np.ndarray) -> np.ndarray:
+    first, beyond = (effect.start + effect.stride * int(level) for level in (levels.min(), levels.max()))
+    return x[first : beyond + 1 : effect.stride][levels - levels.min()]
 
 
 def _effect_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
@@ -121,14 +151,14 @@ def _effect_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
         is_fixed = effect.term.kind == "fixed"
         mean = design.means[effect.trait] if effect == design.carrier(effect.trait) else 0.0
         for labels, levels in _levels_seen(solved, effect, in_order=is_fixed):
-            estimates = solved.x[effect.equations][levels] * design.to_users_unit(effect) + mean
+            estimates = _at_levels(solved.x, effect, levels) * design.to_users_unit(effect) + mean
             estimable = ~solved.estimability.fixed[effect.equations][levels] if is_fixed else np.ones(len(levels), bool)
             yield batch(effect, effect.term.text, labels, levels, estimates, estimable)
     if (block := design.animal_block) and block.groups:
         for column, effect in enumerate(block.effects[: block.inherited]):
-            estimates = block.of(solved.x)[: block.groups, column] * breeding_value_scale(effect)
             estimable = ~solved.estimability.groups[:, column]
             rows = np.arange(-block.groups, 0)
+            estimates = _at_levels(solved.x, effect, rows) * breeding_value_scale(effect)
             yield batch(effect, group_term(effect), string_array(design.group_labels), rows, estimates, estimable)
 
 
@@ -155,21 +185,34 @@ def _levels_seen(solved: Solved, effect: Effect, *, in_order: bool) -> Iterator[
         start += len(labels)
 
 
-def write_table(path: Path, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+def write_table(path: Path, schema: pa.Schema, batches: Iterable[pa.RecordBatch], spread: Spread = map) -> None:
+    """The batches are encoded wherever `spread` runs them."""
     with durable_file(str(path)) as file:
         if path.suffix == ".csv":
-            with pyarrow.csv.CSVWriter(file, schema) as writer:
-                for batch in batches:
-                    writer.write_batch(_without_formulas(batch.cast(schema)))
-            return
-        # Repeated text is handed over as codes, and read back as plain text.
-        repeated = [field.name for field in schema if field.name in _REPETITIVE and field.type == TEXT]
-        coded = pa.schema(field.with_type(CODED) if field.name in repeated else field for field in schema)
-        options = {"use_dictionary": _REPETITIVE, "write_statistics": False, "store_schema": False}
-        with pq.ParquetWriter(file, coded, **options) as writer:
-            writer.add_key_value_metadata({"bigeval_format": str(FORMAT)})
-            for batch in batches:
-                writer.write_batch(batch if batch.schema == coded else batch.cast(coded))
+            pyarrow.csv.write_csv(schema.empty_table(), file)
+            file.writelines(spread(partial(_as_csv, schema), batches))
+        else:
+            join_parquet(
+                itertools.chain([_as_parquet(schema, None)], spread(partial(_as_parquet, schema), batches)), file
+            )
+
+
+def _as_csv(schema: pa.Schema, batch: pa.RecordBatch) -> bytes:
+    sink = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(_without_formulas(batch.cast(schema)), sink, pyarrow.csv.WriteOptions(include_header=False))
+    return sink.getvalue().to_pybytes()
+
+
+def _as_parquet(schema: pa.Schema, batch: pa.RecordBatch | None) -> bytes:
+    # Repeated text is handed over as codes, and read back as plain text.
+    repeated = [field.name for field in schema if field.name in _REPETITIVE and field.type == TEXT]
+    coded = pa.schema(field.with_type(CODED) if field.name in repeated else field for field in schema)
+    sink, off = pa.BufferOutputStream(), dict.fromkeys(("write_statistics", "store_schema", "write_page_index"), False)
+    with pq.ParquetWriter(sink, coded, use_dictionary=_REPETITIVE, **off) as writer:
+        writer.add_key_value_metadata({"bigeval_format": str(FORMAT)})
+        if batch is not None:
+            writer.write_batch(batch if batch.schema == coded else batch.cast(coded))
+    return sink.getvalue().to_pybytes()
 
 
 def _without_formulas(batch: pa.RecordBatch) -> pa.RecordBatch:

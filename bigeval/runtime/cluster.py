@@ -4,35 +4,41 @@ import contextlib
 import functools
 import importlib.machinery
 import logging
+import math
 import multiprocessing.resource_tracker
+import secrets
 import signal
 import sys
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import distributed
 import numpy as np
+from dask.utils import parse_timedelta
 from distributed.protocol.pickle import dumps
 from distributed.scheduler import KilledWorker
 
-from bigeval.errors import InputError
-from bigeval.runtime.resources import Resources
-from bigeval.runtime.worker import Recipe, forget
+from bigeval.errors import InputError, counted
+from bigeval.runtime.resources import Resources, usable_cores
+from bigeval.runtime.worker import Recipe, forget, usable_bytes
 from bigeval.version import __version__
 
 log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 20
-_WAIT_SECONDS = 900
-_ATTEMPTS = 3
-# Stretches of a vector travel with their tasks by design, and Dask would keep the last thousand messages as a log.
+_WAIT_SECONDS, _GROW_SECONDS = 900, 120  # for a first worker, and for each further one
+_CALLS_A_THREAD, _CALL_SECONDS = 12, 0.5  # an adaptive cluster gives a thread five seconds of work
+_ASIDE_SECONDS, _LOOK_SECONDS = 600, 2.0
+_AHEAD = 2  # tasks for each thread
+_LATE, _LATE_SECONDS = 3.0, 10.0  # a task takes so many times as long as any before it, and at least so long
+_ATTEMPTS, _FETCH_SILENCES = 3, 2
+# Pieces of files travel with their tasks by design, and Dask would keep the last thousand messages as a log.
 _SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1TB", "distributed.admin.low-level-log-length": 0}
 
 
@@ -66,9 +72,22 @@ def _checked(version: str | None, outcome: Any) -> Any:
     return outcome
 
 
-@dataclass(frozen=True)
+class WorkerFacts(NamedTuple):
+    threads: int
+    memory: int  # bytes that bigeval may fill
+    host: str
+
+
+def silence_seconds() -> float:
+    """How long a worker may leave a request unanswered. Dask itself waits five minutes before it gives one up."""
+    return float(parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
+
+
 class Cluster:
-    client: distributed.Client
+    def __init__(self, client: distributed.Client) -> None:
+        self.client, self.name = client, secrets.token_hex(8)
+        self._aside: dict[str, float] = {}  # until when
+        self._unusable: set[str] = set()  # at the last look
 
     @contextlib.contextmanager
     def connected(self) -> Iterator[distributed.Client]:
@@ -83,82 +102,174 @@ class Cluster:
                 raise lost from None
             raise
 
-    def workers(self) -> dict[str, int]:
-        """Return each worker's address with its threads, waiting while there is none."""
-        deadline, told = time.monotonic() + _WAIT_SECONDS, False
-        while True:
-            with self.connected() as client:
-                if threads := client.nthreads():
-                    return dict(sorted(threads.items()))
-            if time.monotonic() > deadline:
-                raise ConnectionError(f"the cluster has had no worker for {_WAIT_SECONDS} seconds. Start one")
-            if not told:
-                log.info("Waiting for a worker to join the cluster.")
-                told = True
-            time.sleep(0.2)
+    def workers(self) -> dict[str, WorkerFacts]:
+        """Return those that take tasks. Dask also lists the paused, the retiring and the silent."""
+        with self.connected() as client:
+            listed = client.sync(client.scheduler.identity, n_workers=-1)["workers"]
+        latest, now = max((each["last_seen"] for each in listed.values()), default=0), time.monotonic()
+        usable = {
+            address: WorkerFacts(each["nthreads"], usable_bytes(each["memory_limit"]), each["host"])
+            for address, each in sorted(listed.items())
+            if each["status"] == "running"
+            and latest - each["last_seen"] < silence_seconds()
+            and self._aside.get(address, 0) < now
+        }
+        self._unusable = listed.keys() - usable.keys()
+        return usable
+
+    def cores(self) -> int:
+        return sum(cores_by_host(self.wait_for(1)))
+
+    def set_aside(self, address: str) -> None:
+        self._aside[address] = time.monotonic() + _ASIDE_SECONDS
+
+    def wait_for(self, count: int) -> dict[str, WorkerFacts]:
+        """Return the workers once there are so many, or fewer once no more come.
+
+        An adaptive cluster grows only while it has tasks, so some keep it busy meanwhile.
+        """
+        if len(workers := self.workers()) >= count:
+            return workers
+        log.info("Waiting for %s to join the cluster.", counted(count - len(workers), "worker"))
+        started = changed = time.monotonic()
+        calls: list[distributed.Future] = []
+        try:
+            while len(workers) < count and time.monotonic() - changed < (_GROW_SECONDS if workers else _WAIT_SECONDS):
+                wanted = _CALLS_A_THREAD * count * max([1, *(each.threads for each in workers.values())])
+                calls = [call for call in calls if not call.done()]
+                with self.connected() as client:
+                    calls += client.map(
+                        time.sleep,
+                        [_CALL_SECONDS] * (wanted - len(calls)),
+                        key="bigeval-waits",
+                        pure=False,
+                        priority=-1,
+                    )
+                time.sleep(0.2)
+                if time.monotonic() - started > silence_seconds():
+                    self._aside.clear()
+                before, workers = len(workers), self.workers()
+                changed = changed if len(workers) == before else time.monotonic()
+        finally:
+            for call in calls:
+                call.release()
+        if not workers:
+            raise ConnectionError(
+                f"the cluster has had no worker that takes tasks for {_WAIT_SECONDS} seconds. Start one"
+            )
+        return workers
 
     def check_versions(self) -> None:
-        self.workers()
-        with self.connected() as client:
-            answers = client.run(_entry_point(), __version__, on_error="ignore")
-        for answer in answers.values():
+        for answer in self._run(list(self.wait_for(1)), _entry_point(), __version__).values():
             _checked(*answer)
 
-    def submit(self, function: Callable[..., Any], arguments: Sequence[Any], worker: str | None = None) -> "Task":
-        """Start a task, on `worker` while that one lives."""
-        return Task(self, functools.partial(function, *arguments), worker)
+    async def check_version(self, address: str) -> None:
+        _checked(*(await self.client.run(_entry_point(), __version__, workers=[address], asynchronous=True))[address])
 
-    def map(self, function: Callable[..., Any], arguments: Sequence[Any], items: Sequence[Any]) -> Iterator[Any]:
+    def start(self, work: Any, **place: Any) -> distributed.Future:
+        """`work` is a pickled function."""
+        with self.connected() as client:
+            return client.submit(_entry_point(), __version__, work, pure=False, **place)
+
+    def pinned(self, work: Callable[[], None], address: str) -> distributed.Future:
+        return self.start(dumps(work), workers=[address], priority=1)
+
+    def map(self, function: Callable[..., Any], arguments: Sequence[Any], items: Iterable[Any]) -> Iterator[Any]:
         """Yield function(*arguments, item) in order, with a few tasks ahead of the caller."""
-        ahead = 2 * sum(self.workers().values())
-        running: deque[Task] = deque()
+        workers, looked_at, running, times = self.wait_for(1), time.monotonic(), deque[_Task](), deque[float](maxlen=32)
         try:
             for item in items:
-                running.append(self.submit(function, (*arguments, item)))
-                if len(running) > ahead:
-                    yield running.popleft().result()
+                if time.monotonic() - looked_at > _LOOK_SECONDS:
+                    workers, looked_at = self.wait_for(1), time.monotonic()
+                work = functools.partial(function, *arguments, item)
+                running.append(_Task(self, work, list(workers) if self._unusable else None))
+                while len(running) > _AHEAD * sum(each.threads for each in workers.values()):
+                    yield running.popleft().result(times)
             while running:
-                yield running.popleft().result()
+                yield running.popleft().result(times)
         finally:
             for left in running:
                 left.cancel()
 
     def forget(self, recipe: Recipe) -> None:
-        with contextlib.suppress(OSError), self.connected() as client:  # a cluster that is gone has forgotten already
-            client.run(forget, recipe.name, on_error="ignore")
+        with contextlib.suppress(OSError):  # a cluster that is gone has forgotten already
+            self._run(list(self.workers()), forget, recipe.name)
+
+    def _run(self, addresses: list[str], *call: Any) -> dict[str, Any]:
+        """Leave out the workers that are lost. One that is silent leaves no answers at all."""
+        with self.connected() as client, contextlib.suppress(TimeoutError):
+            return client.run(*call, workers=addresses, on_error="ignore", callback_timeout=silence_seconds())
+        return {}
 
 
-class Task:
-    """Dask reruns a dead worker's task elsewhere. This covers the cases where it gives up instead."""
+def cores_by_host(workers: dict[str, WorkerFacts]) -> list[int]:
+    threads = Counter[str]()
+    for each in workers.values():
+        threads[each.host] += each.threads
+    return [min(count, usable_cores()) if host == _LOOPBACK else count for host, count in threads.items()]
 
-    def __init__(self, cluster: Cluster, work: Callable[[], Any], worker: str | None) -> None:
-        self._cluster = cluster
+
+class _Task:
+    """Dask reruns a dead worker's task, but leaves one with a worker that is paused, silent or slow.
+
+    Tasks are pure, so another worker then starts the same, and the first result counts.
+    """
+
+    def __init__(self, cluster: Cluster, work: Callable[[], Any], workers: list[str] | None) -> None:
+        self._cluster, self._futures, self._ended = cluster, list[distributed.Future](), threading.Event()
         self._work = np.frombuffer(dumps(work), np.uint8)  # Dask passes an array on without copying it
-        self._start(worker)
+        self._started, self._first_place, self._done_at = 0.0, "", dict[Any, float]()
+        self._start(workers)
 
-    def result(self) -> Any:
+    def result(self, times: deque[float]) -> Any:
+        """`times` has those of the earlier tasks, and gains this one's."""
         failures = 0
-        while True:
-            while not self._ended.wait(5):
-                self._cluster.workers()
-            try:
-                with self._cluster.connected():
-                    return _checked(*self._future.result())
-            except (KilledWorker, CancelledError) as error:
-                failures += 1
-                if failures == _ATTEMPTS:
-                    raise ConnectionError(f"the cluster keeps losing a task ({error}). See its logs") from None
-                self._start(None)
+        try:
+            while True:
+                self._ended.clear()
+                if not (done := next((future for future in self._futures if future.done()), None)):
+                    if not self._ended.wait(_LOOK_SECONDS):
+                        self._look(max(_LATE * max(times), _LATE_SECONDS) if times else math.inf)
+                    continue
+                try:
+                    with self._cluster.connected():
+                        value = _checked(*done.result(_FETCH_SILENCES * silence_seconds()))
+                except (KilledWorker, CancelledError, TimeoutError) as error:
+                    if (failures := failures + 1) == _ATTEMPTS:
+                        raise ConnectionError(f"the cluster keeps losing a task ({error}). See its logs") from None
+                    self.cancel()
+                    self._start(list(self._cluster.wait_for(1)))
+                    continue
+                if done is not self._futures[0] and self._first_place:
+                    self._cluster.set_aside(self._first_place)
+                times.append(self._done_at.get(done.key, time.monotonic()) - self._started)
+                return value
+        finally:
+            self.cancel()
+            del self._work  # Dask keeps the callback for a while
 
     def cancel(self) -> None:
-        self._future.release()
+        while self._futures:
+            self._futures.pop().release()
 
-    def _start(self, worker: str | None) -> None:
-        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+    def _look(self, late: float) -> None:
+        workers, keys = self._cluster.wait_for(1), {future.key for future in self._futures}
         with self._cluster.connected() as client:
-            self._future = client.submit(_entry_point(), __version__, self._work, pure=False, **place)
-        self._ended = ended = threading.Event()
-        self._future.add_done_callback(lambda _: ended.set())
+            places = [address for address, own in client.processing().items() if keys.intersection(own)]
+        is_stuck = not workers.keys() & set(places) or time.monotonic() - self._started > late
+        if places and is_stuck and len(self._futures) < _ATTEMPTS and (others := workers.keys() - set(places)):
+            self._first_place = self._first_place or places[0]
+            self._start(sorted(others), priority=1)
+
+    def _start(self, workers: list[str] | None, priority: int = 0) -> None:
+        self._started, self._first_place = time.monotonic(), self._first_place if self._futures else ""
+        place = {"workers": workers, "allow_other_workers": True} if workers else {}
+        self._futures.append(self._cluster.start(self._work, priority=priority, **place))
+        self._futures[-1].add_done_callback(self._note_end)
+
+    def _note_end(self, done: distributed.Future) -> None:
+        self._done_at[done.key] = time.monotonic()
+        self._ended.set()
 
 
 @contextlib.contextmanager

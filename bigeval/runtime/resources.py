@@ -24,6 +24,7 @@ class Resources:
     scheduler: str | None
     client: Any  # a distributed.Client of the caller's
     store: str | None
+    partition: bool | None = None  # whether one solve is cut among the workers, unless that is left open
 
     @property
     def uses_cluster(self) -> bool:
@@ -82,7 +83,8 @@ def resolve_resources(job: Job, flags: Flags, client: Any = None) -> Resources:
     workers = compute.workers or 0
     if compute.threads and workers > compute.threads:
         raise fault("workers", f"{workers} workers need more than {compute.threads} threads in all. Change one.")
-    return Resources(memory, compute.threads or usable_cores(), workers, compute.scheduler, client, compute.store)
+    threads, partition = compute.threads or usable_cores(), None if compute.partition == "auto" else compute.partition
+    return Resources(memory, threads, workers, compute.scheduler, client, compute.store, partition)
 
 
 Work = Callable[[Any, Any], Any]  # (what a process has opened, an item) -> a result

@@ -5,10 +5,12 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 Returned = TypeVar("Returned")
+
+Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # does as `map` does, in some place
 
 _SMALLEST_PIECE = 1 << 17  # below this, handing a loop to another thread costs more than it saves
 
@@ -84,6 +86,21 @@ def ahead(items: Iterable[Returned], threads: int) -> Iterator[Returned]:
     while made := coming.result():
         coming = pool.submit(take_one)
         yield made.pop()
+
+
+def on_threads(threads: int, function: Callable[[Any], Returned], items: Iterable[Any]) -> Iterator[Returned]:
+    """Do as `map` does, while the caller's thread makes the items and takes the results."""
+    if threads < 2:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads, "bigeval") as pool:
+        running = deque[Future[Returned]]()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) >= threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def split(start: int, stop: int, parts: int) -> list[slice]:

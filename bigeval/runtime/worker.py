@@ -3,6 +3,7 @@
 import pickle
 import secrets
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,8 +16,7 @@ from bigeval.runtime.resources import Surroundings
 
 Opened = TypeVar("Opened")
 
-# Dask pauses a worker at 80% of its limit.
-_SHARE_OF_LIMIT = 0.65
+_SHARE_OF_LIMIT, _PAUSED_AT = 0.65, 0.8  # the second is Dask's
 _MOST_KEPT = 4  # recipes, so that two runs can share a cluster and killed ones leave little behind
 
 _lock = threading.Lock()
@@ -46,12 +46,29 @@ class Recipe:
     def _grant(self, limit: int | None) -> int:
         def free() -> int:
             granted = sum(memory for memory, _ in list(_opened.values()))
-            return int(_SHARE_OF_LIMIT * (limit or machine_limit())) - WORKER_BYTES - granted
+            return usable_bytes(limit) - granted
 
         for name in [name for name in list(_opened) if name != self.name]:
             if free() < self.wanted or len(_opened) >= _MOST_KEPT:
                 forget(name)
         return min(self.wanted, free())
+
+
+def usable_bytes(limit: int | None) -> int:
+    return int(_SHARE_OF_LIMIT * (limit or machine_limit())) - WORKER_BYTES
+
+
+def most_bytes(usable: int) -> int:
+    """A shard goes on when its worker is paused, so what it cannot do without may reach that far."""
+    return int((usable + WORKER_BYTES) * _PAUSED_AT / _SHARE_OF_LIMIT) - WORKER_BYTES
+
+
+def reserve(wanted: int) -> Recipe:
+    """Have the data of other recipes give way, and count so many bytes while the result is kept."""
+    recipe = Recipe(pickle.dumps(None), wanted, None)
+    recipe.open("reserved", lambda *_: None)
+    weakref.finalize(recipe, _opened.pop, recipe.name, None)
+    return recipe
 
 
 def forget(name: str) -> None:

@@ -5,13 +5,14 @@ A column may hold several right-hand sides in lanes. Whatever is one number for 
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from bigeval.kernels import lanes
 from bigeval.kernels.vectors import step, turn
+from bigeval.runtime.team import ALONE, Team
 from bigeval.runtime.threads import Threads
 
 Vectors = Sequence[np.ndarray]
@@ -31,6 +32,7 @@ class StoppingRule:
     tolerance: float
     reference: np.ndarray
     relative: np.ndarray  # each one's norm over its reference
+    team: Team = field(default=ALONE, kw_only=True)  # whose shards each have a part of r
 
     @property
     def unmet(self) -> np.ndarray:
@@ -64,6 +66,8 @@ def pcg(
         squares = threads.run(
             [partial(step, a, x[c, at], r[c, at], p[c, at], q[c, at], scale[at]) for (a, c), at in work]
         )
-        for c, parts in zip(columns, np.split(np.array(squares), len(columns)), strict=True):
-            rule.update(c, np.sqrt(parts.sum(axis=0)), r[c])
+        for c, total in zip(
+            columns, rule.team.total(np.sum(np.split(np.array(squares), len(columns)), 1)), strict=True
+        ):
+            rule.update(c, np.sqrt(total), r[c])
         yield rho[columns], alphas

@@ -67,12 +67,10 @@ def test_products_with_dosages(tmp_path_factory, seed, scale, threads, columns):
     dosages[3:][rng.random(dosages[3:].shape) < 0.1] = np.nan
     markers, z = markers_in(WRITERS["table"](folder, dosages), folder, scale, threads), dense_z(dosages, scale)
     a, v, some = rng.normal(size=(z.shape[1], columns)), rng.normal(size=(len(z), columns)), np.array([4, 1])
-    shards = range(1), range(1, markers.centred.chunk_count)
     for found, expected in (
         (markers.times(a), z @ a),
         (markers.transposed_times(v[:, 0]), z.T @ v[:, 0]),
-        (sum(markers.times(a, chunks=shard) for shard in shards), z @ a),
-        (sum(markers.transposed_times(v, chunks=shard) for shard in shards), z.T @ v),
+        (markers.transposed_times(v), z.T @ v),
         (z_of(markers)[some], z[some]),
         (markers.gram(some), z[some] @ z[some].T),
         (markers.diagonal(), (z**2).sum(axis=1)),

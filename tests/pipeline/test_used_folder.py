@@ -93,7 +93,7 @@ CHANGES = {
         "pedigree.repair": True, "pedigree.groups": ["G1"], "pedigree.group_prefix": "G", "pedigree.group_by": ["born"],
         "residual.classes": "sex",
         "solver.method": "direct", "solver.tolerance": 0.01, "solver.max_iterations": 3, "solver.start_from": "earlier",
-        "compute.memory": "3GB", "compute.threads": 2, "compute.store": "other-store",
+        "compute.memory": "3GB", "compute.threads": 2, "compute.store": "other-store", "compute.partition": False,
         "reliability.samples": 20, "reliability.seed": 2,
         "reliability.animals": ["A9"], "reliability.covariance": ["sex"],
         "connectedness.group": "year", "connectedness.threshold": 0.9, "connectedness.reference": ["h0", "h1"],
@@ -166,7 +166,14 @@ CHANGES = {
 for role, first in FILES.items():
     CHANGES[first] |= {f"format.{role}.{key}": value for key, value in LAYOUTS.items()}
 ON_A_CLUSTER = {"compute.workers", "compute.scheduler"}
-WITHOUT_EFFECT = {"compute.memory", "compute.threads", "compute.store", "pedigree.selfing", "pedigree.repair"}
+WITHOUT_EFFECT = {
+    "compute.memory",
+    "compute.partition",
+    "compute.threads",
+    "compute.store",
+    "pedigree.selfing",
+    "pedigree.repair",
+}
 WITHOUT_EFFECT |= {"format.pedigree.decimal", "format.pedigree.skip", "solver.start_from", "data.id_columns"}
 WITHOUT_EFFECT |= {"connectedness.pages"}
 # Each input, the job that reads it, and the file that then takes its place.

@@ -12,10 +12,13 @@ import pytest
 
 import bigeval
 from bigeval.data.ingest import records
+from bigeval.inference import shards
 from bigeval.runtime import cluster as cluster_module
 from tests import cluster_tasks
 from tests.clusters import RealCluster
 from tests.commands import (
+    CUT,
+    JOB,
     assert_same_values,
     breeding_values,
     command,
@@ -33,7 +36,7 @@ from tests.scenarios import ANIMAL, GROUP, MATERNAL, make_scenario
 @pytest.fixture(scope="module")
 def evaluated(tmp_path_factory):
     """A job whose store has eight chunks, with its breeding values from one process."""
-    job = herds(tmp_path_factory.mktemp("herds"), traits=2, missing=0.3, records=2, animals=1000)
+    job = herds(tmp_path_factory.mktemp("herds"), CUT, traits=2, missing=0.3, records=2, animals=1000)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(records, "CHUNK", 250)
         command("run", job)
@@ -52,26 +55,33 @@ def cluster(running):
     return running
 
 
-def test_each_worker_keeps_its_shard(cluster, evaluated, tmp_path):
+def test_each_worker_has_a_shard_and_frees_it(cluster, evaluated, tmp_path):
     cluster.top_up(2)
     job, expected = evaluated
     held = {}
-    with on_message("Round 10:", lambda: held.update(cluster.client.run(cluster_tasks.opened_on_worker))):
+    with on_message("Round 2:", lambda: held.update(cluster.client.run(cluster_tasks.held_on_worker))):
         command("run", job, "--scheduler", cluster.address, "--out", tmp_path)
-    assert sorted(held.values()) == [["range(0, 4)"], ["range(4, 8)"]]
+    assert len(held) == 2 and all(held.values())
     assert_same_values(tmp_path, expected)
-    assert not any(cluster.client.run(cluster_tasks.opened_on_worker).values())
+    assert summary_of(tmp_path)["iterations"] == summary_of(job.parent / "results")["iterations"]
+    wait_until(lambda: not any(cluster.client.run(cluster_tasks.held_on_worker).values()))
     assert not cluster.client.run_on_scheduler(lambda: "bigeval" in sys.modules)
 
 
-def test_the_run_sees_the_same_chunks_with_a_cluster(cluster, evaluated):
-    def arrays(**where):
-        with opened_study(evaluated[0], **where) as study:
-            chunks = study.equations().records.chunks
-            return [array for observed in (False, True) for chunk in chunks(observed=observed) for array in chunk]
-
-    for sharded, local in zip(arrays(client=cluster.client), arrays(), strict=True):
-        np.testing.assert_array_equal(sharded, local, strict=True)
+@pytest.mark.parametrize(
+    ("partition", "words", "why"),
+    [
+        ("false", [], "partition is false"),
+        ('"auto"', [], "it is predicted to take"),
+        ('"auto"', ["--workers", 2], "threads have the same cores"),
+    ],
+)
+def test_a_solve_that_is_not_cut(partition, words, why, cluster, evaluated, tmp_path):
+    job = evaluated[0].with_name("left.toml")
+    job.write_text(evaluated[0].read_text().replace("partition = true", f"partition = {partition}"))
+    assert why in command("run", job, *words or ["--scheduler", cluster.address], "--out", tmp_path)
+    assert summary_of(tmp_path)["counts"]["shards"] == 0
+    assert_same_values(tmp_path, evaluated[1])
 
 
 def test_a_client_of_the_caller_and_tables_in_memory(cluster, tmp_path):
@@ -81,30 +91,11 @@ def test_a_client_of_the_caller_and_tables_in_memory(cluster, tmp_path):
     assert cluster.client.status == "running"
 
 
-def test_shards_of_markers(cluster, tmp_path):
-    cluster.top_up(2)
-    job = make_scenario({"y": [GROUP, ANIMAL]}).with_genotypes(tmp_path, markers=600, method="markers").job()
-    expected, held = bigeval.run(job).animals["ebv"], {}
-    with on_message("Round 2:", lambda: held.update(cluster.client.run(cluster_tasks.opened_on_worker))):
-        np.testing.assert_allclose(bigeval.run(job, client=cluster.client).animals["ebv"], expected, atol=1e-5)
-    assert ["markers" in pieces for pieces in held.values()] == [True, True]
-
-
-def test_a_worker_killed_in_the_sharded_solve(cluster, evaluated, tmp_path):
-    cluster.top_up(2)
-    job, expected = evaluated
-    with on_message("Round 5:", cluster.kill_a_worker):
-        command("run", job, "--scheduler", cluster.address, "--out", tmp_path)
-    assert len(cluster.client.nthreads()) == 1
-    assert summary_of(tmp_path)["iterations"] == summary_of(job.parent / "results")["iterations"]
-    assert_same_values(tmp_path, expected)
-
-
 def test_many_solves_and_a_worker_killed_among_them(cluster, evaluated, tmp_path):
     cluster.top_up(2)
     fuse = tmp_path / "fuse"
     fuse.touch()
-    with opened_study(evaluated[0], client=cluster.client) as study:
+    with opened_study(evaluated[0], client=cluster.client, partition=False) as study:
         on_workers = partial(study.runner.map, study.problem, cluster_tasks.scaled_solve, width=1)
         answers = list(on_workers([(factor, None) for factor in range(1, 7)]))
         assert len({process for _, process in answers}) == 2
@@ -132,7 +123,7 @@ def test_a_worker_with_another_version(cluster, evaluated, tmp_path):
 
     words = ("run", evaluated[0], "--scheduler", cluster.address, "--out", tmp_path)
     try:
-        with on_message("Round 2:", change):  # as if it had joined late
+        with on_message("Equations:", change):  # as if it had joined late
             late = command(*words, status=2)
         for printed in (late, command(*words, status=2)):
             assert f"The worker {odd} has bigeval 0.0.0, and this is bigeval {bigeval.__version__}" in printed
@@ -141,14 +132,16 @@ def test_a_worker_with_another_version(cluster, evaluated, tmp_path):
 
 
 def test_a_worker_that_cannot_see_the_store(cluster, tmp_path):
-    printed = command("run", write_job(tmp_path), "--scheduler", cluster.address, "--store", "memory://s", status=2)
+    printed = command(
+        "run", write_job(tmp_path, JOB + CUT), "--scheduler", cluster.address, "--store", "memory://s", status=2
+    )
     assert "cannot read the store at memory://s/" in printed
 
 
 def test_a_store_on_s3(cluster, tmp_path, s3_bucket):
     settings, bucket = s3_bucket
     cluster.client.run(lambda: os.environ.update(settings))
-    job, results = write_job(tmp_path), tmp_path / "results"
+    job, results = write_job(tmp_path, JOB + CUT), tmp_path / "results"
     command("run", job)
     expected = breeding_values(results)
     words = ("run", job, "--store", "s3://herds/store")
@@ -167,12 +160,13 @@ def test_a_store_on_s3(cluster, tmp_path, s3_bucket):
 def test_a_killed_scheduler_leaves_a_checkpoint(cluster, evaluated, tmp_path, monkeypatch):
     """The last test on this cluster."""
     monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 2)
+    monkeypatch.setattr(shards, "_WORK_PER_COPY", 0)
     job, expected = evaluated
     with on_message("Round 3:", cluster.scheduler.kill):
         printed = command("run", job, "--scheduler", cluster.address, "--out", tmp_path, status=1)
     assert "the connection to the scheduler is lost" in printed
     assert "Cannot join the scheduler" in command("check", job, "--scheduler", cluster.address, status=2)
-    assert "checkpoint of round 3" in command("run", job, "--out", tmp_path)
+    assert "checkpoint of round" in command("run", job, "--out", tmp_path)
     assert_same_values(tmp_path, expected)
 
 
@@ -228,5 +222,5 @@ def is_alive(process):
 
 def test_workers_flag(evaluated, tmp_path):
     job, expected = evaluated
-    assert "shared among 2 workers" in command("run", job, "--workers", 2, "--out", tmp_path)
+    assert "cut among 2 workers" in command("run", job, "--workers", 2, "--out", tmp_path)
     assert_same_values(tmp_path, expected)

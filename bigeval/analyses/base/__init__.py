@@ -17,6 +17,7 @@ from bigeval.mme.design import Effect
 from bigeval.results.result import GeneticBase, Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
+from bigeval.runtime.vector_file import Vector, pieces
 from bigeval.summary import BaseRow
 
 
@@ -40,14 +41,14 @@ def check(study: Study) -> Request:
 
 def declare(study: Study, request: Request) -> Needs:
     animals = study.problem.dataset.level_count(ANIMALS)
-    return Needs(kept=[Array("the base", (animals,), bool)])
+    return Needs(kept=[Array("the base", (animals,), bool)], is_piecewise=True)
 
 
 def run(study: Study, request: Request) -> Result:
     design, (chosen, weights), effects = study.design, request, inherited_effects(study.design)
     means = np.zeros(len(effects))
     if chosen is not None:
-        means = np.array([study.x[effect.equations].mean(where=chosen) for effect in effects])
+        means = np.array([_sum(study.solutions, effect, chosen) for effect in effects]) / np.count_nonzero(chosen)
     described: list[BaseRow] = [
         {
             **effect_row(design, effect),
@@ -60,3 +61,10 @@ def run(study: Study, request: Request) -> Result:
         {"base": {"animals": None if chosen is None else int(chosen.sum()), "effects": described}},
         base=None if chosen is None else GeneticBase(chosen, means),
     )
+
+
+def _sum(x: Vector, effect: Effect, chosen: np.ndarray) -> float:
+    total, first = 0.0, 0
+    for values in pieces(x, effect.equations):
+        total, first = total + values.sum(where=chosen[first : first + len(values)]), first + len(values)
+    return total

@@ -99,7 +99,7 @@ def _describe(
     smaller = replace(study, problem=problem)
     solution = smaller.equations().solve()
     study.runner.unconverged += not solution.converged
-    smaller.x, smaller.estimability = solution.x[0], Estimability.of(smaller.equations())
+    smaller.solutions, smaller.estimability = solution.x[0], Estimability.of(smaller.equations())
     grouping = replace(build_grouping(smaller, grouping.groups), units=grouping.units)
     columns = ExactColumns(study.runner, problem, grouping, GroupErrors(study.runner, problem, [grouping]), most)
     network = Network(grouping.records, np.ones(len(grouping), bool), 1.0, 1)

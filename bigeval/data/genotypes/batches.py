@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,6 +12,7 @@ from bigeval.data.genotypes.products import WIDEST, ByAnimal, Chunk
 from bigeval.data.genotypes.stored import calls_array, calls_parts, read_moments
 from bigeval.data.store.part import Part, PartWriter
 from bigeval.kernels.packed import GROUP
+from bigeval.runtime.team import ALONE, Team
 from bigeval.runtime.threads import Threads, split
 
 COLUMNS_AT_ONCE = 2 * WIDEST  # of a thread that sums on its own
@@ -74,16 +75,19 @@ class Centred:
     """Copies less a mean for each marker, with zero for a missing call.
 
     Chunks stay in memory as far as `memory` bytes allow; the rest are read anew for each product. Products may be
-    called from several threads at once. With `chunks` they give a shard's part, and those of all shards add up.
+    called from several threads at once. The shards of a team each take a range of every file's markers.
     """
 
-    def __init__(self, batches: list[Batch], means: np.ndarray, threads: Threads, memory: int) -> None:
-        self._threads, self._memory, self.resident_bytes = threads, memory, 0
+    def __init__(
+        self, batches: list[Batch], means: np.ndarray, threads: Threads, memory: int, team: Team = ALONE
+    ) -> None:
+        self._threads, self._memory, self._team, self.resident_bytes = threads, memory, team, 0
         self.shape = 1 + max(int(batch.rows.max()) for batch in batches), len(means)
         self._chunks = [
             (batch, at) for batch in batches for at in range(batch.part.chunk_count(calls_array(batch.part)))
         ]
         self.chunk_count = len(self._chunks)
+        self._own = [at for _, own in self._by_batch(range(self.chunk_count)) for at in own[team.share(len(own))]]
         self._means, self._has_missing = dict[Batch, np.ndarray](), dict[Batch, np.ndarray]()
         for batch in batches:
             own = means[batch.columns]
@@ -92,16 +96,12 @@ class Centred:
         self._resident: dict[int, np.ndarray] = {}
         self._loading = threading.Lock()
 
-    def add_product(
-        self,
-        effects: np.ndarray,
-        scales: np.ndarray,
-        out: np.ndarray,
-        chunks: range | None = None,
-    ) -> None:
-        def multiply(some: np.ndarray, piece: range) -> list[tuple[Batch, ByAnimal]]:
+    def add_product(self, effects: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+        """In a team, `out` must start as zeros."""
+
+        def multiply(some: np.ndarray, piece: slice) -> list[tuple[Batch, ByAnimal]]:
             found = []
-            for batch, own in self._by_batch(piece):
+            for batch, own in self._by_batch(self._own[piece]):
                 sums = ByAnimal(len(batch.rows), some.shape[1], is_packed=calls_array(batch.part) == "calls")
                 factors = scales[batch.columns] * batch.signs()
                 for span, chunk in self._read(own):
@@ -112,12 +112,15 @@ class Centred:
         # Each thread sums on its own, so many threads take few columns at a time.
         step = COLUMNS_AT_ONCE * -(-effects.shape[1] // (COLUMNS_AT_ONCE * self._threads.count))
         for columns in (slice(first, first + step) for first in range(0, effects.shape[1], max(step, 1))):
-            tasks = [partial(multiply, effects[:, columns], piece) for piece in self._pieces(chunks)]
+            tasks = [
+                partial(multiply, effects[:, columns], piece) for piece in split(0, len(self._own), self._threads.count)
+            ]
             for batch, sums in itertools.chain(*self._threads.run(tasks)):
                 kept, places = _kept(batch.rows)
                 out[places, columns] += sums.values()[kept]
+        self._team.add(out)
 
-    def transposed_product(self, values: np.ndarray, chunks: range | None = None) -> np.ndarray:
+    def transposed_product(self, values: np.ndarray) -> np.ndarray:
         total = np.zeros((self.shape[1], values.shape[1]))
 
         def laid_out(batch: Batch) -> ByAnimal:
@@ -132,13 +135,14 @@ class Centred:
             for span, chunk in self._read(piece):
                 values.transposed_product(chunk, out[span])
 
-        for batch, own in self._by_batch(range(self.chunk_count) if chunks is None else chunks):
+        for batch, own in self._by_batch(self._own):
             products = np.zeros((len(batch.columns), values.shape[1]))
             task = partial(multiply, laid_out(batch), products)
             self._threads.run([partial(task, piece) for piece in self._pieces(own)])
             products *= batch.signs()[:, None]
             kept, places = _kept(batch.columns)
             total[places] += products[kept]
+        self._team.add(total)
         return total
 
     def unpacked(self, markers: slice, animals: np.ndarray, scales: np.ndarray, dtype: type) -> np.ndarray:
@@ -184,13 +188,12 @@ class Centred:
             )[kept]
         return total
 
-    def _by_batch(self, chunks: range) -> Iterator[tuple[Batch, range]]:
+    def _by_batch(self, chunks: Sequence[int]) -> Iterator[tuple[Batch, range]]:
         for batch, group in itertools.groupby(chunks, lambda index: self._chunks[index][0]):
             own = list(group)
             yield batch, range(own[0], own[-1] + 1)
 
-    def _pieces(self, chunks: range | None) -> list[range]:
-        chunks = range(self.chunk_count) if chunks is None else chunks
+    def _pieces(self, chunks: range) -> list[range]:
         return [range(piece.start, piece.stop) for piece in split(chunks.start, chunks.stop, self._threads.count)]
 
     def _read(self, chunks: range) -> Iterator[tuple[slice, Chunk]]:
@@ -202,8 +205,9 @@ class Centred:
                 if index + _READ_AHEAD in chunks and index + _READ_AHEAD not in self._resident:
                     batch.part.expect_chunk(array, at + _READ_AHEAD)
                 genotypes = batch.part.read_chunk(array, at).reshape(-1, len(batch.rows))
-                with self._loading:  # the first chunks to be used stay, which on a worker are those of its shard
-                    if index not in self._resident and self.resident_bytes + genotypes.nbytes <= self._memory:
+                with self._loading:  # the first chunks to be used stay
+                    has_room = self.resident_bytes + genotypes.nbytes <= self._memory
+                    if has_room and index not in self._resident and index in self._own:
                         self._resident[index] = genotypes
                         self.resident_bytes += genotypes.nbytes
             span = batch.span(array, at)

@@ -1,7 +1,9 @@
 """Brings each file of genotypes into the store, unless it is there already."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from bigeval.data import tables
@@ -14,7 +16,7 @@ from bigeval.data.ingest.sources import READER_REVISION, Input, Stamped, joint_c
 from bigeval.data.store.labels import LabelCoder
 from bigeval.data.store.part import Part
 from bigeval.data.store.store import Store
-from bigeval.errors import InputError
+from bigeval.errors import InputError, some_of
 from bigeval.findings import Findings
 from bigeval.job.sections import Genomic
 from bigeval.runtime.threads import Threads
@@ -47,7 +49,7 @@ class GenotypeInput(Input):
         return [Path(self.settings.cross_reference)] if self.settings.cross_reference else []
 
     def joined(self, threads: Threads, known: Known, usual_coding: str | None = None) -> Joined:
-        parts = [self._part_of(file, threads, known, usual_coding) for file in self._files]
+        parts = self._parts_of(self._files, threads, known, usual_coding)
         codings = {
             part.facts["coding"]: part.facts["name"] for part in parts if part.facts["coding"] not in (None, _GUESSED)
         }
@@ -60,7 +62,7 @@ class GenotypeInput(Input):
             )
         for at, file in enumerate(self._files):
             if codings and parts[at].facts["coding"] == _GUESSED:
-                parts[at] = self._part_of(file, threads, known, next(iter(codings)))
+                (parts[at],) = self._parts_of([file], threads, known, next(iter(codings)))
         whole = joined(parts, self.name)
         if (path := self.settings.cross_reference) is not None:
             options = tables.ReadOptions(self.options.role)
@@ -71,21 +73,42 @@ class GenotypeInput(Input):
             whole = replace(whole, animals=animals, place=place)
         return whole
 
-    def _part_of(self, file: _File, threads: Threads, known: Known, usual_coding: str | None) -> Part:
-        settings = self.settings.model_dump(include=set(formats.KEYS), exclude_unset=True)
-        key = file.key(READER_REVISION, file.name, settings, usual_coding)
-        part = next((part for part in self._stored if part.manifest["key"] == key), None)
-        if part and (not formats.goes_by_known_animals(file.source, file.options) or _are_known(part, known)):
-            log.info("The calls of %s are in the store already.", file.name)
-            return part
-        with (
-            formats.opened(file.source, file.options, self.settings, self._store.scratch, usual_coding, known) as raw,
-            self._store.writing("calls", key) as writer,
-        ):
-            facts = write_calls(writer, raw, threads)
-            return writer.finish(
-                file.facts(Findings(raw.notes), stamps=file.stamped(), **facts) | {"name": raw.name}, FORMAT
-            )
+    def _parts_of(self, files: list[_File], threads: Threads, known: Known, usual_coding: str | None) -> list[Part]:
+        """Each new file is a task, if the workers can see it."""
+        settings, parts = (
+            self.settings.model_dump(include=set(formats.KEYS), exclude_unset=True),
+            dict[_File, Part | None](),
+        )
+        keys = {file: file.key(READER_REVISION, file.name, settings, usual_coding) for file in files}
+        for file, key in keys.items():
+            part = next((part for part in self._stored if part.manifest["key"] == key), None)
+            if part and (not formats.goes_by_known_animals(file.source, file.options) or _are_known(part, known)):
+                log.info("The calls of %s are in the store already.", file.name)
+                parts[file] = part
+        write = partial(_import_file, self.settings, self._store.url, known, usual_coding)
+        new = [file for file in files if file not in parts and isinstance(file.source, Path) and self.spread is not map]
+        parts |= zip(new, self.spread(partial(_on_worker, write), [(file, keys[file]) for file in new]), strict=True)
+        if unseen := [file.name for file in new if not parts[file]]:
+            log.info("The workers cannot see %s, so this process imports those calls.", some_of(unseen))
+        return [parts.get(file) or write(file, keys[file], threads) for file in files]
+
+
+def _on_worker(write: Callable[[_File, str, Threads], Part], keyed: tuple[_File, str]) -> Part | None:
+    return write(*keyed, Threads()) if keyed[0].is_the_same_here() else None
+
+
+def _import_file(
+    settings: Genomic, url: str, known: Known, usual_coding: str | None, file: _File, key: str, threads: Threads
+) -> Part:
+    store = Store(url)
+    with (
+        formats.opened(file.source, file.options, settings, store.scratch, usual_coding, known) as raw,
+        store.writing("calls", key) as writer,
+    ):
+        facts = write_calls(writer, raw, threads)
+        return writer.finish(
+            file.facts(Findings(raw.notes), stamps=file.stamped(), **facts) | {"name": raw.name}, FORMAT
+        )
 
 
 def _are_known(part: Part, known: Known) -> bool:

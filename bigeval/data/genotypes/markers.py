@@ -13,6 +13,7 @@ from bigeval.data.genotypes.stored import read_moments, stored_bytes
 from bigeval.data.store.part import Part
 from bigeval.kernels.packed import mirror_upper
 from bigeval.runtime.memory_plan import Array, allowance
+from bigeval.runtime.team import ALONE, Team
 from bigeval.runtime.threads import Threads
 
 HALF = "half"  # the scale that takes every allele frequency as 0.5, for metafounders
@@ -20,17 +21,23 @@ _UNPACKED = 1 << 19  # calls at a time
 
 
 class Markers:
-    """`Centred` says what `memory` and `chunks` do."""
+    """`Centred` says what `memory` and `team` do."""
 
     def __init__(
-        self, part: Part, scale: str, threads: Threads, memory: int, weights: np.ndarray | None = None
+        self,
+        part: Part,
+        scale: str,
+        threads: Threads,
+        memory: int,
+        weights: np.ndarray | None = None,
+        team: Team = ALONE,
     ) -> None:
         """`weights` multiply the markers' variances."""
-        self.part, self.threads = part, threads
+        self.part, self.threads, self.team = part, threads, team
         self.animal_count: int = part.facts["animals"]
         self.marker_count: int = part.facts["markers"]
         _, self.mean, squares = read_moments(part).T.copy()
-        self.centred = Centred(read_batches(part), self.mean, threads, memory)
+        self.centred = Centred(read_batches(part), self.mean, threads, memory, team)
         ploidy = part.facts.get("ploidy", 2)
         self.frequency = self.mean / ploidy  # of the counted allele
         centre = np.full(self.marker_count, 0.5) if scale == HALF else self.frequency
@@ -43,21 +50,21 @@ class Markers:
         """The columns marker, allele (the counted one) and other_allele."""
         return pa.table({name: self.part.labels(name) for name in MARKER_LABELS})
 
-    def times(self, effects: np.ndarray, *, chunks: range | None = None) -> np.ndarray:
+    def times(self, effects: np.ndarray) -> np.ndarray:
         """Return Z A."""
         columns = _as_columns(effects, self.marker_count)
         total = np.zeros((self.animal_count, columns.shape[1]))
-        if self.column_means.any() and (chunks is None or 0 in chunks):
+        self.centred.add_product(columns, self.scale, total)
+        if self.column_means.any():
             total += np.einsum("j,ja->a", self.column_means, columns)
-        self.centred.add_product(columns, self.scale, total, chunks)
         return total.reshape(self.animal_count, *effects.shape[1:])
 
-    def transposed_times(self, values: np.ndarray, *, chunks: range | None = None) -> np.ndarray:
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
         """Return Z' V."""
         columns = _as_columns(values, self.animal_count)
-        products = self.centred.transposed_product(columns, chunks)
+        products = self.centred.transposed_product(columns)
         products *= self.scale[:, None]
-        if self.column_means.any() and (chunks is None or 0 in chunks):
+        if self.column_means.any():
             products += np.outer(self.column_means, columns.sum(axis=0, dtype=np.float64))
         return products.reshape(len(products), *values.shape[1:])
 

@@ -22,12 +22,20 @@ from bigeval.job.job import Job
 from bigeval.job.model import Model
 from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.memory_plan import Limit
+from bigeval.runtime.threads import Spread
 
 log = logging.getLogger(__name__)
 
 
 def import_inputs(
-    job: Job, records: Input, model: Model, store: Store, budget: Limit, threads: int, found: Findings
+    job: Job,
+    records: Input,
+    model: Model,
+    store: Store,
+    budget: Limit,
+    threads: int,
+    found: Findings,
+    spread: Spread = map,
 ) -> Dataset:
     def stored(
         kind: str,
@@ -65,9 +73,10 @@ def import_inputs(
 
     data, settings = job.settings.data, job.settings.pedigree
     with store.opened():
-        ancestry = genotypes = None
+        ancestry, genotypes, records.spread = None, None, spread
         if data.pedigree is not None and model.genetic_matrices:
             source = Input.of(job, "pedigree")
+            source.spread = spread
             make = partial(import_pedigree, source, settings, budget=budget, threads=threads)
             ancestry = stored("pedigree", source.name, partial(pedigree_key, source, settings), make)
         if data.genotypes is not None:
@@ -75,6 +84,7 @@ def import_inputs(
             calls = _genotype_input(job, store)
             asks_records = not ancestry and formats.goes_by_known_animals(calls.source, calls.options)
             recorded = recorded_animals(records, model) if asks_records else None
+            calls.spread = map if recorded else spread  # workers need not see the records
             make = partial(
                 import_genotypes, calls, ancestry, settings, budget=budget, threads=threads, recorded=recorded
             )

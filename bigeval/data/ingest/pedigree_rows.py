@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,7 @@ from bigeval.errors import InputError, counted, some_of
 from bigeval.findings import Findings, log_progress
 from bigeval.job.schema import PedigreeSection
 from bigeval.runtime.memory_plan import Limit, total
-from bigeval.runtime.threads import ahead
+from bigeval.runtime.threads import Spread, ahead
 
 UNKNOWN_GROUP = "unknown"
 
@@ -61,31 +62,33 @@ def read_rows(source: Input, settings: PedigreeSection, budget: Limit, threads: 
     if table.layout.guessed:
         check_columns(table, columns, table.layout.guessed)
     dated = birth_columns([name for name in table.columns if name not in columns], settings.group_by)
+    read = partial(_read, table, source.spread, columns, settings, budget, threads, found)
     try:
-        return _read(table, columns, Births(dated), settings, budget, threads, found)
+        return read(Births(dated))
     except InputError as error:
         if error.code not in ("bad-cell", "column-not-found") or set(dated) <= set(settings.group_by):
             raise
     # The job did not ask for the dates, so they must not stop it.
-    rows = _read(table, columns, Births([]), settings, budget, threads, found)
+    rows = read(Births([]))
     found.note("parent-born-later", f"{table.name}: the column {dated[0]} cannot be read, so it is not checked.")
     return rows
 
 
 def _read(
     table: tables.Table,
+    spread: Spread,
     columns: tuple[str, str, str],
-    births: Births,
     settings: PedigreeSection,
     budget: Limit,
     threads: int,
     found: Findings,
+    births: Births,
 ) -> PedigreeRows:
     given = [settings.mendelian_variance] if settings.mendelian_variance else []
     reader = _RowCoder(table, columns, settings)
     coded: list[list[np.ndarray]] = [[], [], []]
     text = list(dict.fromkeys([*columns, *settings.group_by, *births.columns]))
-    batches = ahead(map(births.add, table.batches(text, given)), threads)
+    batches = ahead(map(births.add, table.batches(text, given, spread)), threads)
     variances: list[np.ndarray] = []
     for batch in batches:
         variances += batch.numbers.values()

@@ -110,7 +110,7 @@ def import_records(
     found, words = Findings(), defaultdict[str, Counter[str]](Counter)
 
     with contextlib.closing(RowSorter(dtype, scratch, CHUNK)) as sorter:
-        for batch in ahead(table.batches(_text_columns(model), model.number_columns), threads):
+        for batch in ahead(table.batches(_text_columns(model), model.number_columns, source.spread), threads):
             rows = np.zeros(batch.size, dtype)
             rows["row"] = np.arange(batch.first_row, batch.first_row + batch.size)
             for name, column in numbers.items():

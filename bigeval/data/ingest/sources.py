@@ -13,6 +13,7 @@ from bigeval.errors import InputError
 from bigeval.findings import Findings
 from bigeval.job.job import Job
 from bigeval.job.schema import FileFormat
+from bigeval.runtime.threads import Spread
 
 # Raise this when new code or a new default makes the same file import differently, to renew stored imports.
 READER_REVISION = 2
@@ -27,6 +28,8 @@ def joint_checksum(sums: list[str]) -> str:
 
 class Input:
     """A path or a table in memory, with the checksum that it had when the run began."""
+
+    spread: Spread = map  # where its pieces are parsed
 
     def __init__(self, source: tables.Source, options: tables.ReadOptions, earlier: Stamped | None = None) -> None:
         self.source, self.options = source, options
@@ -64,13 +67,19 @@ class Input:
             return None
         return [f"{part.resolve()} {state.st_ino} {state.st_size} {state.st_ctime_ns}" for part, state in states]
 
+    def is_the_same_here(self) -> bool:
+        """Tell whether this process, on any machine, finds the content that the checksum stands for."""
+        try:
+            return (self._settled is not None and self._stamps() == self._settled) or self._read_sums() == self.sums
+        except (OSError, InputError):
+            return False
+
     def key(self, revision: int, *settings: Any) -> str:
         return content_key(revision, self.checksum, dataclasses.asdict(self.options), *settings)
 
     def facts(self, found: Findings, **more: object) -> dict[str, object]:
         """Describe a finished import, having made sure that it is of the content that the key stands for."""
-        is_untouched = self._settled is not None and self._stamps() == self._settled
-        if isinstance(self.source, Path) and not is_untouched and self._read_sums() != self.sums:
+        if isinstance(self.source, Path) and not self.is_the_same_here():
             raise InputError(
                 f"{self.name} changed while it was being read. Run again when it is complete.", code="input-changed"
             )

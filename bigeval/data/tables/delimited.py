@@ -4,6 +4,7 @@ Arrow parses each block that is tidy. A block with anything unusual goes through
 which defines the right answer and words the complaints.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -59,13 +60,21 @@ class DelimitedFile(Part):
     def chunks(self, columns: Sequence[int], notes: list[Finding]) -> Iterator[Chunk]:
         row_filter = RowFilter(self._head, self.layout)
         tidy = TidyParser(self._delimiter, len(self.layout.names), self._width, columns, row_filter)
-        blocks = self._data_blocks(notes)
-        folded_rows: list[int] = []
-        for first, block in blocks:
-            if chunk := tidy.parse(first, block):
-                yield chunk
+        waiting, folded_rows = deque[tuple[int, bytes]](), list[int]()
+
+        def handed_out() -> Iterator[tuple[int, bytes]]:
+            for block in self._data_blocks(notes):
+                waiting.append(block)
+                yield block
+
+        outcomes = ((waiting.popleft(), parsed) for parsed in self.spread(tidy.parse, handed_out()))
+        for block, parsed in outcomes:
+            if parsed:
+                row_filter.empty += parsed[1]
+                yield parsed[0]
             else:
-                yield from self._parse_untidy(_Lines(first, block, blocks), columns, row_filter, folded_rows)
+                lines = _Lines(*block, (following for following, _ in outcomes))
+                yield from self._parse_untidy(lines, columns, row_filter, folded_rows)
         notes += row_filter.notes()
         if folded_rows:
             notes.append(

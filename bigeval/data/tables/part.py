@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigeval.findings import Finding, note
+from bigeval.runtime.threads import Spread
 
 MAX_COLUMNS = 100_000
 
@@ -50,6 +51,8 @@ class Part(ABC):
     exact_below = 2.0**53
     # Whether the format comes from places where 1.234 is as likely to mean 1234.
     point_may_group = False
+    # Where blocks of text are parsed.
+    spread: Spread = map
 
     def place(self, number: int) -> str:
         return f"{self.name} {self.unit} {number}"

@@ -23,6 +23,7 @@ from bigeval.data.tables.typed import MemoryTable, ParquetFile
 from bigeval.data.tables.workbook import Workbook
 from bigeval.errors import InputError
 from bigeval.findings import Finding, note
+from bigeval.runtime.threads import Spread
 
 BATCH_ROWS = 200_000
 BATCH_BYTES = 24 << 20
@@ -83,17 +84,17 @@ class Table:
                 )
             yield part
 
-    def batches(self, text: Sequence[str], numbers: Sequence[str]) -> Iterator[Batch]:
+    def batches(self, text: Sequence[str], numbers: Sequence[str], spread: Spread = map) -> Iterator[Batch]:
         """Stream the named columns from the start. A column may be in both lists."""
-        return _regrouped(self._pieces(text, numbers))
+        return _regrouped(self._pieces(text, numbers, spread))
 
-    def _pieces(self, text: Sequence[str], numbers: Sequence[str]) -> Iterator[Batch]:
+    def _pieces(self, text: Sequence[str], numbers: Sequence[str], spread: Spread) -> Iterator[Batch]:
         self.notes.clear()
         rows = 0
         for part in self._parts():
             self.notes += part.layout.notes
             converter = _Converter(part, self._options, text, numbers, self._wanted.ids_in(part.layout))
-            rows_before = rows
+            rows_before, part.spread = rows, spread
             for chunk in part.chunks(converter.columns, self.notes):
                 yield converter.convert(chunk, rows)
                 rows += len(chunk.places)

@@ -24,7 +24,7 @@ def _literal(text: str) -> str:
 
 class TidyParser:
     def __init__(self, delimiter: str, named: int, width: int, columns: Sequence[int], row_filter: RowFilter) -> None:
-        self._delimiter, self._columns, self._row_filter = delimiter, columns, row_filter
+        self._delimiter, self._columns = delimiter, columns
         self._names = [str(index) for index in range(width)]
         self._unnamed = self._names[named:]
         read = [*map(str, columns), *self._unnamed] or ["0"]
@@ -48,8 +48,9 @@ class TidyParser:
         for sign in row_filter.signs:
             self._may_open_sign[[sign.upper().encode()[0], sign.lower().encode()[0]]] = True
 
-    def parse(self, first: int, block: bytes) -> Chunk | None:
-        """Return the rows of a block that starts on line `first`, or None if it needs a closer look."""
+    def parse(self, numbered: tuple[int, bytes]) -> tuple[Chunk, int] | None:
+        """Return the rows of a block with the number of empty lines, or None if it needs a closer look."""
+        first, block = numbered
         if not self._delimiter.isascii():
             return None
         if self._delimiter == BLANKS:
@@ -70,8 +71,8 @@ class TidyParser:
             return None
         if len(table) != len(filled) or any(pc.count(table[name]).as_py() for name in self._unnamed):
             return None
-        self._row_filter.empty += len(openers) - len(filled)
-        return Chunk(first + filled, {index: _whole(table[str(index)]) for index in self._columns})
+        columns = {index: _whole(table[str(index)]) for index in self._columns}
+        return Chunk(first + filled, columns), len(openers) - len(filled)
 
     def _is_tidy(self, block: bytes, openers: np.ndarray) -> bool:
         """The first bytes of the lines spare most blocks a search."""

@@ -17,8 +17,8 @@ from bigeval.mme.cross_products import BYTES_PER_ELEMENT, lower_triangle, slot_p
 from bigeval.mme.design import NONE
 from bigeval.mme.fixed import without
 from bigeval.mme.operator import Operator
+from bigeval.mme.priors import Prior
 from bigeval.mme.problem import Problem
-from bigeval.relationship.pedigree import Pedigree
 from bigeval.runtime.memory import MB
 from bigeval.runtime.memory_plan import Array, allowance
 from bigeval.solvers import cholesky
@@ -53,22 +53,20 @@ def _most_elements(problem: Problem) -> int:
 
 class Contemporaries:
     def __init__(self, operator: Operator, labels: np.ndarray, factor: cholesky.Factor) -> None:
-        self._block, self._first, self._labels, self._factor = (
+        self._block, self._first, self._shared = (
             operator.design.blocks[0],
             operator.fixed_size,
-            labels,
-            factor,
+            operator.priors[0].shared,
         )
+        self._labels, self._factor = labels, factor
 
     @classmethod
     def of(cls, operator: Operator, problem: Problem) -> "Contemporaries | None":
-        if not has_contemporaries(problem):
+        if not has_contemporaries(problem.whole):
             return None
         design, prior, first = operator.design, operator.priors[0], operator.fixed_size
         block, slot = prior.block, prior.block.effects[0].slot
-        assert prior.pedigree
-        labels, (kept, passing) = _clusters(operator), declare_contemporaries(problem)
-        count = int(labels.max()) + 1
+        (labels, count), (kept, passing), team = _clusters(operator), declare_contemporaries(problem), operator.team
         effects = [replace(each, start=first + at, levels=count) for at, each in enumerate(block.effects)]
         pairs = slot_pairs(design, [*operator.absorbed, *effects])
         for chunk in operator.chunks():
@@ -76,12 +74,14 @@ class Contemporaries:
             levels[slot] = np.where(levels[slot] >= 0, labels[block.groups + levels[slot]], NONE)
             sum_over_records(pairs, [chunk._replace(levels=levels)], operator.residual.inverses, operator.threads)
             if sum(pair.peak_bytes for pair in pairs) > passing.nbytes:
-                return None
+                break
+        if team.total(sum(pair.peak_bytes for pair in pairs)) > passing.nbytes:
+            return None
         inherited = np.arange(block.width) < block.inherited
-        of_clusters = scipy.sparse.kron(_relationships(prior.pedigree, labels), prior.precision * inherited)
-        sizes = scipy.sparse.diags_array(np.bincount(labels[labels >= 0]).astype(float))
-        of_clusters += scipy.sparse.kron(sizes, prior.precision * ~inherited)
-        lower = lower_triangle(pairs, first + count * block.width)
+        related, sizes = _relationships(prior, labels, count)
+        of_clusters = scipy.sparse.kron(related, prior.precision * inherited)
+        of_clusters += scipy.sparse.kron(scipy.sparse.diags_array(sizes), prior.precision * ~inherited)
+        lower = team.total(lower_triangle(pairs, first + count * block.width))
         lower += scipy.sparse.block_diag([scipy.sparse.csc_array((first, first)), scipy.sparse.tril(of_clusters)])
         lower = without(scipy.sparse.csc_array(lower), np.pad(operator.fixed.dropped, (0, count * block.width)))
         plan = cholesky.analyse(lower)
@@ -90,7 +90,9 @@ class Contemporaries:
     def correction(self, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return inv(V' C V) V' r, and the form that it adds."""
         sums = lanes.zeros(len(self._factor.dependent), lanes.doubled(r.dtype))
-        sum_by_label(self._labels, self._block.of(r), sums[self._first :].reshape(-1, self._block.width))
+        own, of_clusters = self._shared.counted, sums[self._first :].reshape(-1, self._block.width)
+        sum_by_label(self._labels[own], self._block.of(r)[own], of_clusters)
+        self._shared.team.add(lanes.plain(of_clusters))
         solution = self._factor.solve(lanes.plain(sums).T).T
         return solution[self._first :], np.einsum("i...,i...->...", solution, lanes.plain(sums))
 
@@ -100,38 +102,52 @@ class Contemporaries:
         )
 
 
-def _clusters(operator: Operator) -> np.ndarray:
-    """Return the cluster of each row, or -1. Again and again, each cluster joins the first of its levels in a draw."""
-    block, carrier = operator.design.blocks[0], operator.design.carrier(0)
+def _clusters(operator: Operator) -> tuple[np.ndarray, int]:
+    """Return the cluster of each row, or -1, and their number.
+
+    Again and again, each cluster joins the first of its levels in a draw.
+    """
+    block, carrier, team = operator.design.blocks[0], operator.design.carrier(0), operator.team
     labels, rng = np.arange(block.rows, dtype=np.int32), np.random.default_rng(0)
+    count, shared = block.rows, operator.priors[0].shared.count
     for _ in range(_JOININGS):
         ranks = np.append(rng.permutation(carrier.levels), NONE).astype(np.int32)
-        chosen = np.full(labels.max() + 2, NONE, np.int32)
+        chosen = np.full(count + 1, NONE, np.int32)
         for chunk in operator.records.chunks():
             animals = chunk.levels[block.effects[0].slot]
             own = np.where(animals >= 0, labels[block.groups + animals], NONE)
             np.maximum.at(chosen, own, ranks[chunk.levels[carrier.slot]])
-        chosen[-1] = NONE
-        labels = (np.unique(chosen, return_inverse=True)[1] - 1).astype(np.int32)[labels]
-    return labels
+        team.add(chosen[:shared], combine=np.maximum)
+        is_chosen = np.zeros(carrier.levels + 1, bool)
+        is_chosen[chosen[:-1]] = True
+        team.add(is_chosen, combine=np.maximum)
+        chosen[-1], count = NONE, int(is_chosen[:-1].sum())
+        labels, shared = np.append(is_chosen[:-1].cumsum() - 1, NONE).astype(np.int32)[chosen][labels], count
+    return labels, count
 
 
-def _relationships(pedigree: Pedigree, labels: np.ndarray) -> scipy.sparse.csr_array:
-    """Return V' inv(A) V. A weak link, as by a sire of many herds, keeps only its diagonal, and so fills nothing in."""
-    count = int(labels.max()) + 1
+def _relationships(prior: Prior, labels: np.ndarray, count: int) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """Return V' inv(A) V and the sizes of the clusters.
+
+    A weak link, as by a sire of many herds, keeps only its diagonal, and so fills nothing in.
+    """
+    pedigree, team, counted = prior.pedigree, prior.shared.team, prior.shared.counted
+    assert pedigree
+    homes, precision = labels[counted], pedigree.precision[counted]
 
     def incidence(clusters: np.ndarray) -> scipy.sparse.csr_array:
         rows = np.flatnonzero(clusters >= 0)
-        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, clusters[rows])), (len(labels), count))
+        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, clusters[rows])), (len(homes), count))
 
-    mendelian, diagonal = incidence(labels), np.zeros(count)
-    own, sizes = mendelian, np.bincount(labels[labels >= 0])
-    for parent, share in ((pedigree.sire, 0.5), (pedigree.dam, pedigree.dam_share)):
+    mendelian, diagonal = incidence(homes), np.zeros(count)
+    own, sizes = mendelian, team.total(mendelian.sum(axis=0))
+    for parent, share in ((pedigree.sire[counted], 0.5), (pedigree.dam[counted], pedigree.dam_share)):
         theirs = np.where(parent >= 0, labels[parent], NONE)
-        links, both = (own.T @ incidence(theirs)).tocsr(), np.flatnonzero((labels >= 0) & (theirs >= 0))
-        is_strong = np.zeros(len(labels), bool)
+        links, both = team.total((own.T @ incidence(theirs)).tocsr()), np.flatnonzero((homes >= 0) & (theirs >= 0))
+        is_strong = np.zeros(len(homes), bool)
         if len(both):
-            is_strong[both] = links[labels[both], theirs[both]] >= _STRONG * sizes[labels[both]]
+            is_strong[both] = links[homes[both], theirs[both]] >= _STRONG * sizes[homes[both]]
         mendelian = mendelian - share * incidence(np.where(is_strong, theirs, NONE))
-        diagonal += share**2 * pedigree.precision @ incidence(np.where(is_strong, NONE, theirs))
-    return mendelian.T @ scipy.sparse.diags_array(pedigree.precision) @ mendelian + scipy.sparse.diags_array(diagonal)
+        diagonal += share**2 * precision @ incidence(np.where(is_strong, NONE, theirs))
+    related = mendelian.T @ scipy.sparse.diags_array(precision) @ mendelian + scipy.sparse.diags_array(diagonal)
+    return team.total(related), sizes

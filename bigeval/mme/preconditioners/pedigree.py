@@ -34,22 +34,25 @@ class PedigreePreconditioner:
         self._prior, self.block, links = prior, prior.block, links or prior.links
         if prior.is_single:
             self._pivots, self._gains = declare_factor(self.block).zeros()
-            single.factor(links, prior.precision[0, 0], information.ravel(), self._pivots, self._gains)
+            arguments = links, prior.precision[0, 0], information.ravel(), self._pivots, self._gains
+            factor: Callable[[int, int], None] = partial(single.factor, *arguments)
         else:
             self._roots = declare_factor(self.block).zeros()
-            blocks.factor(*prior.arguments[:2], links, prior.precision, information, self._roots)
+            factor = partial(blocks.factor, *prior.arguments[:2], links, prior.precision, information, self._roots)
+        prior.shared.eliminate(factor, information)
 
     def precondition(self, vectors: Vectors, threads: Threads) -> np.ndarray:
         """Replace r by inv(M) r in this block of each vector, with a sweep up and one down. Return r' inv(M) r."""
-        return np.array(threads.run([partial(self.sweep, self.block.of(vector), threads) for vector in vectors]))
+        tasks = [partial(self.sweep, self.block.of(vector), threads) for vector in vectors]
+        return np.array(self._prior.shared.team.side_by_side(threads, tasks))
 
     def log_determinant(self) -> float:
         """Return log|M|."""
-        prior = self._prior
+        prior, team, own = self._prior, self._prior.shared.team, self._prior.shared.counted
         if prior.is_single:
-            return -float(np.log(self._pivots / prior.precision[0, 0]).sum())
+            return team.total(-float(np.log(self._pivots[own] / prior.precision[0, 0]).sum()))
         diagonal = [column * (column + 3) // 2 for column in range(self.block.width)]
-        return -2 * sum(float(np.log(self._roots[:, at], dtype=np.float64).sum()) for at in diagonal)
+        return team.total(-2 * sum(float(np.log(self._roots[own, at], dtype=np.float64).sum()) for at in diagonal))
 
     def sweep(self, z: np.ndarray, threads: Threads) -> float:
         form = self.sweep_up(z, threads)
@@ -65,8 +68,9 @@ class PedigreePreconditioner:
             )
         else:
             up = partial(blocks.sweep_up, *prior.arguments, self._roots, z)
-        form = prior.over_progeny(up, z, threads)
-        return form + up(z, 0, prior.parents) if self.block.inherited else form
+        prior.shared.keep_once(z)
+        form = prior.over_progeny(up, z, threads) + up(z, prior.shared.count, prior.parents)
+        return prior.shared.add_up(z, form) + up(z, 0, prior.shared.count)
 
     def sweep_down(self, z: np.ndarray, threads: Threads) -> None:
         prior = self._prior

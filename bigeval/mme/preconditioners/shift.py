@@ -38,9 +38,13 @@ class GenomicShift:
 
     def _restrict(self, direction: np.ndarray, carried: np.ndarray, r: np.ndarray) -> np.ndarray:
         sums = np.zeros(self._prior.related)
-        for weights, rows in zip((direction, carried), self._rows(r), strict=False):
+        team, parts = self._operator.team, list(zip((direction, carried), self._rows(r), strict=False))
+        if not team.is_lead:
+            own = slice(self._prior.shared.count, self._prior.block.level_rows.stop)
+            parts = [(direction[own], parts[0][1][own])]
+        for weights, rows in parts:
             weighted_sums(weights, rows, sums)
-        return sums
+        return team.total(sums)
 
     def _move(self, direction: np.ndarray, carried: np.ndarray, amounts: np.ndarray, z: np.ndarray) -> None:
         for weights, rows in zip((direction, carried), self._rows(z), strict=False):

@@ -39,8 +39,7 @@ class SingleStepPreconditioner(PedigreePreconditioner):
         super().__init__(prior.by_pedigree, information[: len(sire)], (sire, dam, *step.pedigree.links[2:]))
         self._shrunk, information = self.leave_out(ancestry.rows), information[ancestry.rows]
         self._of_groups = np.linalg.inv(self._group_pivots(information))
-        effects = tuple(replace(each, levels=ancestry.size - self.block.groups) for each in self.block.effects)
-        among = Prior(replace(self.block, effects=effects, start=0), prior.precision, ancestry.pedigree)
+        among = Prior(self.block.resized(0, ancestry.size - self.block.groups), prior.precision, ancestry.pedigree)
         self._ancestors = Ancestors(among, np.append(np.arange(self._groups), ancestry.chosen), information)
 
     def _group_pivots(self, information: np.ndarray) -> np.ndarray:

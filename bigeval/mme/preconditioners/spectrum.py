@@ -23,6 +23,7 @@ from bigeval.mme.layout import Layout
 from bigeval.relationship.marker_route import MarkerRoute
 from bigeval.relationship.single_step import SingleStep
 from bigeval.runtime.memory_plan import Array
+from bigeval.runtime.team import ALONE, Team
 from bigeval.runtime.threads import Threads, split
 from bigeval.solvers.nystrom import inverse_root, leading_spectrum
 
@@ -83,7 +84,7 @@ def find_spectrum(
     weights = own / max(own.mean(), 1e-30) + _FROM_PARENTS
     x, u = _trial_directions(step, weights.astype(np.float32), threads)
     u *= -1
-    _by_lanes(stiffness, x, u, threads)
+    _by_lanes(stiffness, x, u, threads, step.products.team if isinstance(step, MarkerRoute) else ALONE)
     (x, probes), (u, images) = np.split(x, [-_PROBES]), np.split(u, [-_PROBES])
     units = np.einsum("ij,ij->i", x, u)[:, None]
     whitening = (inverse_root((x @ u.T) / np.sqrt(_positive(units) * _positive(units).T)) / np.sqrt(_positive(units))).T
@@ -94,7 +95,7 @@ def find_spectrum(
     trace = max(float(np.vdot(probes, images)), 0.0) / _PROBES  # of B - F F'
     on_rest = np.zeros(u.shape, np.float32)
     if isinstance(step, MarkerRoute):
-        _by_lanes(step.rest_times, u, on_rest, threads)
+        _by_lanes(step.rest_times, u, on_rest, threads, step.products.team)
     else:
         on_rest[:] = step.rest_times(u.T).T
     # An operator E is represented by half of tr(E²) / tr(E), the eigenvalue that a residual typically meets.
@@ -119,13 +120,13 @@ def _trial_directions(step: SingleStep, weights: np.ndarray, threads: Threads) -
     families = max(count - _BY_MARKERS, 0) * has_families
     x, u = np.zeros((count + _PROBES, animals), np.float32), np.zeros((count + _PROBES, animals), np.float32)
     rng.standard_normal(dtype=np.float32, out=u[:count])
-    if families:
+    if families and isinstance(step, MarkerRoute):
         u[:families] *= np.sqrt(weights)
-        _by_lanes(ancestry.times, u[:families], x[:families], threads)
+        _by_lanes(ancestry.times, u[:families], x[:families], threads, step.products.team)
         np.multiply(x[:families], weights, out=u[:families])
         whitening = inverse_root(x[:families] @ u[:families].T).T
         u[: len(whitening)], x[:families] = whitening @ u[:families], 0.0
-        _by_lanes(ancestry.times, u[:families], x[:families], threads)
+        _by_lanes(ancestry.times, u[:families], x[:families], threads, step.products.team)
     others = u[families:count]
     if isinstance(step, MarkerRoute):
         effects = _sampled_product(
@@ -158,13 +159,15 @@ def _by_blocks(
     count = route.products.marker_count
     length = _block_shape(0, count)[0]
     blocks = [slice(start, min(start + length, count)) for start in range(0, count, length)]
+    blocks = blocks[route.products.team.share(len(blocks))]
 
     def run(some: slice) -> list[Returned]:
         return [task(markers, route.products.unpacked(markers, animals, np.float32)) for markers in blocks[some]]
 
     pieces = split(0, len(blocks), min(threads.count, _MOST_THREADS))
     with threadpool_limits(1) if len(pieces) > 1 else contextlib.nullcontext():
-        return list(itertools.chain(*threads.run([partial(run, piece) for piece in pieces])))
+        own = list(itertools.chain(*threads.run([partial(run, piece) for piece in pieces])))
+    return list(itertools.chain(*route.products.team.gather(own)))
 
 
 def _sampled_product(
@@ -192,13 +195,15 @@ def _blocks(
         return (markers, directions), values, float(np.vdot(sample, sample))
 
     blocks, values, traces = zip(*_by_blocks(route, animals, leading, threads), strict=True)
-    return list(blocks), [own * _BLOCK_WEIGHT * trace / max(sum(traces), 1e-30) for own in values]
+    return [(markers, np.array(directions)) for markers, directions in blocks], [
+        own * _BLOCK_WEIGHT * trace / max(sum(traces), 1e-30) for own in values
+    ]
 
 
 def _by_lanes(
-    multiply: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, out: np.ndarray, threads: Threads
+    multiply: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, out: np.ndarray, threads: Threads, team: Team
 ) -> None:
-    """Add an operator times each row to `out`."""
+    """Add an operator times each row to `out`. Every shard has that operator, and they take the rows in turn."""
 
     def add(first: int) -> None:
         some, layout = slice(first, first + _LANES), Layout(len(rows[first : first + _LANES]), lanes.WIDE)
@@ -206,7 +211,12 @@ def _by_lanes(
             product = multiply(layout.pack(rows[some]).reshape(-1, 1))
         add_lanes(plain(product[:, 0]), np.arange(layout.columns), np.ones(layout.columns), out[some])
 
-    threads.run([partial(add, first) for first in range(0, len(rows), _LANES)])
+    firsts = range(0, len(rows), _LANES)
+    threads.run([partial(add, first) for first in firsts[team.rank :: team.size]])
+    for turn in range(0, len(firsts) * (team.size > 1), team.size):
+        parts = [out[(turn + rank) * _LANES :][:_LANES] for rank in range(team.size)]
+        for part, made in zip(parts, team.gather(parts[team.rank].copy()), strict=True):
+            part[:] = made
 
 
 def _positive(values: np.ndarray) -> np.ndarray:
