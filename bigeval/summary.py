@@ -195,11 +195,135 @@ class ValidationRow(EffectRow):
     doubtful: bool
 
 
+class TestRow(TypedDict):
+    test: str
+    trait: str
+    verdict: str
+    reason: str
+    sires: int
+    estimate: float | None
+    se: float | None
+    expected: float | None
+    limit: float | None
+    r2: NotRequired[float | None]
+    r2_parent_average: NotRequired[float | None]
+
+
 class ValidationSummary(TypedDict):
+    tests: NotRequired[list[TestRow]]
     by: str
     after: str
     records_removed: int
     results: list[ValidationRow]
+
+
+class MergeSummary(TypedDict):
+    term: str
+    min_records: int
+    levels: int
+    joined: int
+    records_moved: int
+    too_small: int
+
+
+class FactorsRow(TypedDict):
+    classes: int
+    prior_records: float | None
+    lowest: float
+    highest: float
+
+
+class FactorsSummary(TypedDict):
+    by: str
+    traits: dict[str, FactorsRow]
+
+
+class ExternalRow(EffectRow):
+    proofs: int
+    used: int
+    mean_reliability: float
+    mean_own_reliability: float
+    compared: int
+    mean_difference: float | None
+    correlation: float | None
+
+
+class ExternalSummary(TypedDict):
+    includes_own: bool
+    unknown_animals: int
+    effects: list[ExternalRow]
+
+
+class KnownParent(TypedDict):
+    animal: str
+    progeny: int
+    edc: float
+    ebv: float
+    dyd: float
+    drp: float | None
+
+
+class DeviationsRow(TypedDict):
+    best_known: list[KnownParent]
+    with_yd: int
+    with_dyd: int
+    with_drp: int
+    drp_mean: float | None
+
+
+class DeviationsSummary(TypedDict):
+    term: str
+    drp_for: str
+    traits: dict[str, DeviationsRow]
+
+
+class Agreement(TypedDict):
+    animals: int
+    correlation: float | None
+    slope: float | None
+    shift: float | None
+    sd_change: float | None
+
+
+class Mover(TypedDict):
+    animal: str
+    ebv: float
+    earlier_ebv: float
+    standardized: float
+    reason: str
+
+
+class ChangesRow(EffectRow):
+    kinds: dict[str, Agreement]
+    new_in_top: dict[str, int]
+    by_reliability: bool
+    beyond_limit: int
+    reasons: dict[str, int]
+    largest: list[Mover]
+
+
+class ChangesSummary(TypedDict):
+    earlier_run: str | None
+    born: str | None
+    limit: float
+    top: int
+    common_animals: int
+    new_animals: int
+    lost_animals: int
+    effects: list[ChangesRow]
+
+
+class CurveRow(TypedDict):
+    term: str
+    trait: str
+    covariate: str
+    at: list[float]
+    variances: dict[str, list[float]]
+    heritability: list[float]
+    mean: list[float]
+    sd: list[float]
+    best: dict[str, list[float]]  # by animal
+    best_means: list[float]
 
 
 class RoundRow(TypedDict):
@@ -351,3 +475,9 @@ class Summary(FindingsSummary, total=False):
     trends: TrendsSummary
     index: IndexSummary
     validation: ValidationSummary
+    merge: MergeSummary
+    variance_factors: FactorsSummary
+    external: ExternalSummary
+    deviations: DeviationsSummary
+    changes: ChangesSummary
+    curves: list[CurveRow]

@@ -27,6 +27,7 @@ UNRELATED = {"data.pedigree": None, "traits.y": "herd", "variances.genetic": Non
 # These name keys or terms to say what was done or what is amiss, and propose none.
 MENTIONS = [
     "no model has animal(), maternal() or sire()",
+    "needs animal(), maternal() or sire() in a model",
     "has no animal() or sire() effect to predict. Leave",
     'with method = "exact"',
     'with method = "approximate"',
@@ -173,6 +174,14 @@ KEYS = {
         written("records", (text(FEW) + "a1,Köln,3\n").encode() + "a2,Plzeň,3\n".encode("cp1250"))
     ),
     'several sheets | sheet = "': Case(two_sheets),
+    "no column of time | within = ": Case(
+        plain(
+            {"traits.y": "group + animal(id)", "merge": {"term": "group", "along": "year"}},
+            records=RECORDS.assign(group=RECORDS["herd"]),
+        ),
+        "merge",
+        column="herd",
+    ),
     "Set date_order": Case(
         plain(
             {"validation": {"by": "day", "after": "2020-05-15"}},

@@ -10,6 +10,7 @@ from bigeval.analyses.study import Study
 from bigeval.data import tables
 from bigeval.data.ingest.birth_order import report_birth_order
 from bigeval.data.ingest.sources import Input
+from bigeval.data.store.dataset import CHUNK
 from bigeval.data.store.labels import UNKNOWN, LabelCoder
 from bigeval.data.tables.arrays import from_numpy, string_array, to_mask
 from bigeval.data.tables.dates import BadDate, Dates
@@ -38,6 +39,16 @@ def name_animals(study: Study, animals: np.ndarray) -> list[str]:
         names[inside] = labels.take(from_numpy(animals[inside] - first)).to_pylist()
         first += len(labels)
     return names.tolist()
+
+
+def highest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the animals with the highest values, highest first, without NaN."""
+    best = np.empty(0, np.int64)
+    for start in range(0, len(values), CHUNK):
+        floor = values[best[-1]] if len(best) == count else -np.inf
+        best = np.append(best, start + np.flatnonzero(values[start : start + CHUNK] > floor))
+        best = best[np.argsort(-values[best], kind="stable")[:count]]
+    return best
 
 
 def record_column(study: Study, column: str) -> tuple[Factor, list[str]]:
@@ -87,6 +98,15 @@ def pedigree_column(study: Study, column: str, key: str) -> tuple[np.ndarray, li
             problem = f"{place}: another row gives '{batch.text[animal][known[at]]}' another {column}. Keep one."
             raise study.fault(key, problem)
     return codes, values.labels().to_pylist()
+
+
+def birth_years(
+    study: Study, column: str, key: str, order: DateOrder | None, found: Findings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the years that there are, and each animal's place among them, or their number if it has none."""
+    codes, labels = pedigree_column(study, column, key)
+    years, places = np.unique(years_of_labels(study, key, column, labels, order, found), return_inverse=True)
+    return years, np.append(places, len(years)).astype(np.int16)[codes]
 
 
 def check_birth_order(study: Study, column: str, codes: np.ndarray, labels: list[str], found: Findings) -> None:

@@ -1,6 +1,7 @@
 """What an analysis has to work with."""
 
 import functools
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,9 @@ class Study:
     folder: ResultsFolder | None  # None under `check`. It still holds the earlier run's results
     base: GeneticBase | None = None
     merit_columns: dict[str, np.ndarray] = field(default_factory=dict)  # as in a `Result`
+    animal_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    # Where `problem` has foreign proofs: the same without them, for the analyses that go by the job's own data alone.
+    domestic: "Study | None" = None
     solutions: Vector = field(init=False)  # with the traits centred. Those of shards lie in a file
     estimability: Estimability = field(init=False)
 
@@ -89,16 +93,22 @@ class Study:
         assert self.folder
         return Checkpoint(self.folder.checkpoints, kind, self.key(analysis, *more))
 
-    def subset(self, only: Wanted, dataset: Dataset | None = None) -> tuple[Problem, Statistics]:
-        """Return the problem of the records that have one of the given codes in each factor.
+    def subset(
+        self, only: Wanted, dataset: Dataset | None = None, whole: Collection[int] = ()
+    ) -> tuple[Problem, Statistics]:
+        """Return the problem of the records that have one of the given codes in each factor, but for `whole` traits.
 
         On the same dataset, every block of random effects keeps its place and its rows.
         """
         problem, dataset = self.problem, dataset or self.problem.dataset
         model = replace(problem.design.model, references={}, reference_group=None)
-        statistics = describe_records(dataset, model, "A subset of the records", str, Findings(), only)
+        statistics = describe_records(dataset, model, "A subset of the records", str, Findings(), only, whole)
         built = build_problem(dataset, model, statistics, self.job.settings, problem.genomic, problem.marker_weights)
         return replace(built, variances=problem.variances), statistics
+
+    def without_genotypes(self, only: Wanted) -> tuple[Problem, Statistics]:
+        """Do as `subset` does, for the conventional evaluation. Its vectors lack the rows of any markers."""
+        return self.subset(only, replace(self.problem.dataset, genotypes=None))
 
     def by_markers(self) -> Problem:
         """Return the problem on the marker route."""

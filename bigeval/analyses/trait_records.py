@@ -55,6 +55,11 @@ def effect_row(design: Design, effect: Effect) -> EffectRow:
     return {"term": effect.term.name, "coefficient": effect.degree, "trait": design.model.traits[effect.trait].name}
 
 
+def effect_name(design: Design, effect: Effect) -> str:
+    name = design.model.traits[effect.trait].name + f", {effect.term.name}" * (effect.term.name != "animal")
+    return name + f", coefficient {effect.degree}" * bool(effect.term.regression)
+
+
 def own_effect(design: Design, trait: int) -> Effect | None:
     """Return the effect whose level is the animal that a record belongs to: itself, else its sire, else its dam."""
     effects = [effect for effect in inherited_effects(design) if effect.trait == trait]

@@ -1,6 +1,6 @@
 """Linear functions k' x of the solutions, whose errors have the variance k' inv(C) k (Henderson 1975)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from bigeval.inference.solve_many import Rows, Solve, solve_many
 from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
 
-_TOLERANCE = 1e-6  # the error of k' inv(C) k goes with its square
+Fill = Callable[[np.ndarray, Problem], None]
+
+_TOLERANCE = 1e-5  # the error of k' inv(C) k goes with its square
 
 
 def error_variances(
@@ -28,6 +30,16 @@ def error_variances(
         warning = "A solve for standard errors did not converge, so they are empty. Raise [solver] max_iterations."
         found.warn("standard-errors-empty", warning)
     return into.rows
+
+
+def variances_of(runner: Runner, problem: Problem, fills: Sequence[Fill], found: Findings) -> np.ndarray:
+    """Do the same where each function has its own `fill(row, problem)`."""
+
+    def fill(first: int, rows: np.ndarray) -> None:
+        for own, row in zip(fills[first:], rows, strict=False):
+            own(row, problem)
+
+    return error_variances(runner, problem, len(fills), fill, found) if fills else np.empty(0)
 
 
 def unit_rows(places: np.ndarray, size: int) -> np.ndarray:

@@ -25,6 +25,7 @@ class Needs:
     returned: Sequence[Array] = ()  # by a task, where that is large
     inverted: Problem | None = None  # equations of which the job demands the selected inverse
     beside: Sequence[Array] = ()  # while it runs, wherever the equations are solved
+    alone: Sequence[Array] = ()  # while it runs, once it has freed the equations
     is_piecewise: bool = False  # where shards solve, it takes no equations and no whole vector into this process
 
     @property

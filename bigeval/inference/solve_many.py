@@ -187,7 +187,7 @@ def solve_many(
             ends = [into.done, *range(into.done - into.done % step + step, into.goal, step), into.goal]
             spans, work = (
                 [range(*span) for span in pairwise(ends)],
-                partial(_run, task, tolerance, width, into.goal == 1),
+                partial(_run, task, tolerance, width, into.goal == 1 or (here and width == 1)),
             )
             batches = [items[span.start : span.stop] for span in spans]
             results = (

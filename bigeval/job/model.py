@@ -8,6 +8,7 @@ from bigeval.job.factors import ANIMALS, GROUPS, Factor
 from bigeval.job.job import Job
 from bigeval.job.relationships import check_relationship_settings
 from bigeval.job.schema import PedigreeSection
+from bigeval.job.sections import Section
 from bigeval.job.terms import GENETIC_KINDS, Regression, Term, implies_mean, parse_model, parse_term
 
 MAX_TRAITS = 60  # the traits seen on a record are the bits of one integer
@@ -139,7 +140,8 @@ def build_model(job: Job) -> Model:
     }
     classes = {
         (name, key, text): _class_term(job, (name, key), text, terms).columns
-        for name, section in settings.analyses.items()
+        for name, section in settings
+        if isinstance(section, Section)
         for key, texts in section.class_columns().items()
         for text in texts
     }

@@ -18,6 +18,8 @@ def _check_matrices(job: Job, terms: list[Term]) -> None:
     data, fault = job.settings.data, job.origin.fault
     names = {term.matrix for term in terms if term.matrix}
     genetic = {term.matrix for term in terms if term.is_genetic}
+    if job.settings.format.external.model_fields_set and not job.settings.external:
+        raise fault(("format", "external"), "the job has no [external]. Add one, or remove this section.")
     if job.settings.format.relationships.model_fields_set and not job.settings.relationships:
         raise fault(("format", "relationships"), "the job has no [relationships]. Add one, or remove this section.")
     for name in job.settings.relationships:

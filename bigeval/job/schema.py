@@ -8,6 +8,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 from pydantic_core import PydanticCustomError
 
+from bigeval.errors import InputError
+from bigeval.job.routine import Changes, Curves, Deviations, External, Merge, Validation
 from bigeval.job.sections import (
     Analysis,
     Association,
@@ -23,8 +25,8 @@ from bigeval.job.sections import (
     Text,
     Texts,
     Trends,
-    Validation,
 )
+from bigeval.job.terms import parse_term, written
 
 ESTIMATE = "estimate"
 
@@ -52,6 +54,7 @@ class Formats(Section):
     pedigree: FileFormat = FileFormat()
     genotypes: FileFormat = FileFormat()
     relationships: FileFormat = FileFormat()
+    external: FileFormat = FileFormat()
 
 
 class TraitSection(Section):
@@ -117,6 +120,15 @@ class RelationshipSection(Section):
 class ResidualSection(Section):
     classes: str | None = None
     log_linear: Texts = []
+    adjust_by: str | None = None
+
+    def class_columns(self) -> dict[str, list[str]]:
+        """Each column of the classes is a class too."""
+        if self.adjust_by is None:
+            return {}
+        with contextlib.suppress(InputError):  # the model says what is wrong with it
+            return {"adjust_by": [self.adjust_by, *map(written, parse_term(self.adjust_by).columns)]}
+        return {"adjust_by": [self.adjust_by]}
 
 
 class Solver(Section):
@@ -149,14 +161,19 @@ class Settings(Section):
     solver: Solver = Solver()
     compute: Compute = Compute()
     merits: dict[str, Merit] = {}
+    merge: Merge | None = None
     # The analyses, in the order in which they run.
     reml: Reml | None = None
+    external: External | None = None
     base: Base | None = None
     reliability: Reliability | None = None
     association: Association | None = None
     connectedness: Connectedness | None = None
     trends: Trends | None = None
+    curves: Curves | None = None
+    changes: Changes | None = None
     index: Index | None = None
+    deviations: Deviations | None = None
     validation: Validation | None = None
 
     @property

@@ -1,6 +1,5 @@
 """The optional sections of the job file, and what all sections are made of."""
 
-import datetime
 import math
 import os
 from typing import Annotated, Any, Literal
@@ -28,7 +27,7 @@ def _as_text(value: Any) -> Any:
     return str(value).strip() if isinstance(value, int | float | str) else value
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
@@ -41,12 +40,12 @@ def _refusal(expected: str) -> PydanticCustomError:
 
 
 Text = Annotated[str, BeforeValidator(_as_text)]
-Texts = Annotated[list[Text], BeforeValidator(_as_list)]
+Texts = Annotated[list[Text], BeforeValidator(as_list)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
 OpenShare = Annotated[float, Field(gt=0, lt=1)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
-Weights = Annotated[list[Finite], BeforeValidator(_as_list)]
+Weights = Annotated[list[Finite], BeforeValidator(as_list)]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 _WEIGHTS: TypeAdapter[list[float]] = TypeAdapter(Weights)
 _MOST_DAYS = 1_000_000
@@ -55,13 +54,13 @@ _MOST_DAYS = 1_000_000
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
-
-class Analysis(Section):
-    """A section that switches on the package of the same name under analyses/."""
-
     def class_columns(self) -> dict[str, list[str]]:
         """Return, for each key, the classes of the records to import for it, written as in a model."""
         return {}
+
+
+class Analysis(Section):
+    """A section that switches on the package of the same name under analyses/."""
 
 
 class Trends(Analysis):
@@ -252,7 +251,7 @@ def _penalty(value: Any) -> float | str | None:
 def _psi(value: Any) -> list[float] | str:
     if value in ("cv", "mild"):
         return value
-    values = _as_list(value)
+    values = as_list(value)
     if values and all(_is_number(each, 0, LARGEST_PSI) for each in values):
         return [float(each) for each in values]
     raise _refusal(f'"cv", "mild", or one or more numbers from 0 to {LARGEST_PSI:g}')
@@ -280,16 +279,3 @@ class Reml(Analysis):
 
     def class_columns(self) -> dict[str, list[str]]:
         return {"where": list(self.where)}
-
-
-def _date_as_text(value: Any) -> Any:
-    return f"{value:%Y-%m-%d}" if isinstance(value, datetime.date) else value
-
-
-class Validation(Analysis):
-    by: str
-    after: Annotated[Text, BeforeValidator(_date_as_text)]
-    date_order: DateOrder | None = None
-
-    def class_columns(self) -> dict[str, list[str]]:
-        return {"by": [f"`{self.by}`"]}

@@ -55,7 +55,10 @@ def kept_records(columns: ChunkColumns, design: Design) -> np.ndarray:
 
 
 def derive_chunk(dataset: Dataset, design: Design, index: int, rows: np.ndarray | None = None) -> Chunk:
-    columns = ChunkColumns(dataset, design.model, index, rows)
+    return chunk_of(ChunkColumns(dataset, design.model, index, rows), design)
+
+
+def chunk_of(columns: ChunkColumns, design: Design) -> Chunk:
     traits = design.model.traits
     used = [columns.usable(trait, wanted) for trait, wanted in zip(traits, design.wanted, strict=True)]
     masks = columns.patterns(used)
@@ -73,7 +76,7 @@ def derive_chunk(dataset: Dataset, design: Design, index: int, rows: np.ndarray 
     root_weights = np.ones((len(traits) if design.weighted else 0, size))
     observed = np.zeros((len(traits), size))
     for at, trait in enumerate(traits):
-        np.subtract(columns.numbers(trait.column)[kept], design.means[at], out=observed[at], where=used[at][kept])
+        np.subtract(columns.observed(trait)[kept], design.means[at], out=observed[at], where=used[at][kept])
         if trait.weight:
             np.sqrt(columns.numbers(trait.weight)[kept], out=root_weights[at], where=used[at][kept])
     patterns = np.searchsorted(design.patterns, masks[kept] if len(design.patterns) > 1 else masks[:0])

@@ -73,10 +73,11 @@ class Block:
     markers: int = 0  # rows after the last: marker effects, which no record reaches
     shared: tuple[Effect, ...] = ()  # further terms, each of which adds into the equations of one of `effects`
     of_groups: tuple[Effect, ...] = ()  # by which records with an unknown parent reach the row of its group
+    foreign: tuple[Effect, ...] = ()  # by which the pseudo-records of foreign proofs reach an animal, as no other does
 
     def terms_of(self, effect: Effect) -> list[Effect]:
         """Return everything by which records reach the column of one of `effects`."""
-        others = (*self.shared, *self.of_groups)
+        others = (*self.shared, *self.of_groups, *self.foreign)
         return [effect, *(other for other in others if (other.start - effect.start) % self.width == 0)]
 
     def first_row(self, effect: Effect) -> int:
@@ -106,8 +107,9 @@ class Block:
         def moved(effects: tuple[Effect, ...], count: int) -> tuple[Effect, ...]:
             return tuple(replace(each, start=each.start - self.start + start, levels=count) for each in effects)
 
-        effects, shared = moved(self.effects, levels), moved(self.shared, levels)
-        return replace(self, start=start, effects=effects, shared=shared, of_groups=moved(self.of_groups, self.groups))
+        effects, shared, foreign = (moved(each, levels) for each in (self.effects, self.shared, self.foreign))
+        of_groups = moved(self.of_groups, self.groups)
+        return replace(self, start=start, effects=effects, shared=shared, of_groups=of_groups, foreign=foreign)
 
     def prior(self, variances: Variances) -> np.ndarray:
         """Return the inverse covariance matrix of a row."""
@@ -152,7 +154,12 @@ class Design:
 
     @property
     def random(self) -> list[Effect]:
-        return [effect for block in self.blocks for effect in (*block.effects, *block.shared, *block.of_groups)]
+        own = (effect for block in self.blocks for effect in (*block.effects, *block.shared, *block.of_groups))
+        return [*own, *self.foreign]
+
+    @property
+    def foreign(self) -> tuple[Effect, ...]:
+        return self.blocks[0].foreign if self.blocks else ()
 
     @property
     def effects(self) -> list[Effect]:
@@ -178,6 +185,8 @@ class Design:
         return self.slots[effect.slot].level_set
 
     def levels(self, columns: ChunkColumns, slot: int) -> np.ndarray:
+        if not self.slots[slot].columns:  # of foreign proofs
+            return np.full(len(columns.source_rows()), NONE, np.int32)
         codes = columns.codes(self.slots[slot])
         return self.group_rows[codes] if self.slots[slot].level_set == GROUPS else codes
 

@@ -17,7 +17,7 @@ from bigeval.data.store.store import content_key
 from bigeval.job.schema import Settings
 
 # Raise this when a change of the code gives saved work another meaning: the layout of a vector, a draw, or a sum.
-REVISION = 6
+REVISION = 7
 
 _NOT_OF_THE_EQUATIONS: dict[str, Any] = {
     # The problem has the content of these files, and the matrices themselves.
@@ -25,6 +25,7 @@ _NOT_OF_THE_EQUATIONS: dict[str, Any] = {
     "relationships": {"__all__": {"file"}},
     "genomic": {"marker_weights"},
     "pedigree": {"gamma"},
+    "external": True,
     "variances": True,
     "compute": True,
     "merits": True,

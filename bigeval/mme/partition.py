@@ -5,7 +5,7 @@ A shard numbers its levels as the whole does, but with the shared ones first and
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bigeval.data.store.store import Store
 from bigeval.job.factors import ANIMALS
 from bigeval.mme.chunks import Chunk, declare_records, derive_chunk
 from bigeval.mme.dealing import OWNER, deal
-from bigeval.mme.design import Design
+from bigeval.mme.design import NONE, Design
 from bigeval.mme.fingerprint import fingerprint
 from bigeval.mme.overlap import SHARED, Overlap
 from bigeval.mme.problem import Problem
@@ -41,15 +41,7 @@ class Partition:
         design = problem.design
         layout = design.slots, design.fixed, design.blocks, problem.absorption.iterated, problem.pedigree_settings
         key = fingerprint(_REVISION, problem.dataset, layout, count)
-        with store.opened():
-            earlier = list(store.parts("partition"))
-            if not (part := next((each for each in earlier if each.manifest["key"] == key), None)):
-                with store.writing("partition", key) as writer:
-                    part = _write(problem, count, writer)
-            store.hold(part)
-            for each in earlier if store.is_local else ():
-                if not store.is_held(each.url):
-                    store.discard(each.url)
+        part = store.derived("partition", key, partial(_write, problem, count))
         return cls(part, count, **part.manifest["facts"])
 
     def owners(self, level_set: str) -> np.ndarray:
@@ -93,7 +85,7 @@ class Shard(Problem):
 
     @property
     def record_bytes(self) -> int:
-        return declare_records(self.design, self.partition.records[self.team.rank]).nbytes
+        return declare_records(self.design, self.partition.records[self.team.rank] + self.proof_records).nbytes
 
     @property
     def genotype_bytes(self) -> int:
@@ -123,6 +115,10 @@ class Shard(Problem):
             if sum(piece.size for piece in pieces) >= CHUNK // 2 or index == self.dataset.chunk_count - 1:
                 yield Chunk(*(np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True)))
                 pieces.clear()
+        if self.proofs:
+            (shared, private), animals = codes[ANIMALS], self.proofs.animals
+            is_own = np.isin(animals, private) | (np.isin(animals, shared) & self.team.is_lead)
+            yield from self.proofs.chunks(design, _renumbered(np.where(is_own, animals, NONE), shared, private))
 
 
 def declare_partition(problem: Problem) -> tuple[list[Array], list[Array]]:
@@ -154,7 +150,7 @@ def _renumbered(levels: np.ndarray, shared: np.ndarray, private: np.ndarray) -> 
 def _write(problem: Problem, count: int, writer: PartWriter) -> Part:
     pedigree, dataset = problem.load_pedigree(), problem.dataset
     genotyped = problem.genotyped() if dataset.genotypes else Genotyped(np.empty(0, np.int64), 0.0)
-    owners, length = deal(problem, pedigree, genotyped.codes, count), dataset.records.manifest["arrays"]["row"]["chunk"]
+    owners, length = deal(problem, pedigree, genotyped.codes, count), dataset.chunk_length
     writer.declare("records", OWNER, dataset.record_count, length)
     for index, shards in enumerate(owners.records):
         writer.write_range("records", index * length, shards)

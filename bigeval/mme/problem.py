@@ -18,6 +18,7 @@ from bigeval.mme.constraint import Constraint, choose_constraint
 from bigeval.mme.design import Block, Design, build_design
 from bigeval.mme.fingerprint import fingerprint, of_settings
 from bigeval.mme.overlap import Overlap
+from bigeval.mme.proofs import Proofs, design_for_proofs
 from bigeval.mme.statistics import Statistics
 from bigeval.relationship.genomic import Genotyped, genotyped_animals, has_true_inbreeding, load_single_step
 from bigeval.relationship.given import load_given
@@ -40,6 +41,7 @@ class Problem:
     genomic: Genomic  # with its route chosen
     job: str  # the fingerprint of its keys
     marker_weights: np.ndarray | None = None
+    proofs: Proofs | None = None
 
     @property
     def fingerprint(self) -> str:
@@ -49,6 +51,9 @@ class Problem:
     def shares_data(self, other: "Problem") -> bool:
         """Tell whether two problems differ at most in their variances and solver."""
         return self.design is other.design and self.constraint is other.constraint
+
+    def with_proofs(self, proofs: Proofs) -> "Problem":
+        return replace(self, design=design_for_proofs(self.design, np.unique(proofs.columns).tolist()), proofs=proofs)
 
     def with_method(self, method: str) -> "Problem":
         """Return the same problem for the "direct" or the "iterative" engine."""
@@ -64,7 +69,9 @@ class Problem:
         return Overlap()
 
     def chunks(self) -> Iterator[Chunk]:
-        return (derive_chunk(self.dataset, self.design, index) for index in range(self.dataset.chunk_count))
+        yield from (derive_chunk(self.dataset, self.design, index) for index in range(self.dataset.chunk_count))
+        if self.proofs:
+            yield from self.proofs.chunks(self.design, self.proofs.animals)
 
     def load_pedigree(self, *, exact: bool = False) -> Pedigree | None:
         """`exact` gives the Mendelian variances that the pedigree itself implies."""
@@ -107,7 +114,12 @@ class Problem:
 
     @property
     def record_bytes(self) -> int:
-        return declare_records(self.design, self.dataset.record_count).nbytes
+        return declare_records(self.design, self.dataset.record_count + self.proof_records).nbytes
+
+    @property
+    def proof_records(self) -> int:
+        """The room that the proofs take, in records. They have weights, which a record may lack."""
+        return 2 * len(self.proofs.animals) if self.proofs else 0
 
     @property
     def genotype_bytes(self) -> int:

@@ -23,6 +23,7 @@ class ChunkColumns:
         self._model, self.chunk_count, chosen = model, dataset.chunk_count, slice(None) if rows is None else rows
         self.codes = functools.cache(lambda factor: dataset.codes(factor, chunk)[chosen])
         self.numbers = functools.cache(lambda column: dataset.numbers(column, chunk)[chosen])
+        self.observed = lambda trait: self.numbers(dataset.observed_column(trait.name, trait.column))
         self.source_rows = lambda: dataset.source_rows(chunk)[chosen]
 
     def levels(self, term: Term) -> np.ndarray:
@@ -83,3 +84,11 @@ def matching_codes(dataset: Dataset, factor: Factor, values: list[str], name: st
             )
         codes += matching
     return np.array(codes, np.int32)
+
+
+def wanted_by(trait: Trait, model: Model, dataset: Dataset, name: str) -> Wanted:
+    factors, asker = (
+        {model.factor((column,)): values for column, values in trait.where.items()},
+        f"[traits.{trait.name}] where",
+    )
+    return [(factor, matching_codes(dataset, factor, values, name, asker)) for factor, values in factors.items()]

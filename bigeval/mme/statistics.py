@@ -1,7 +1,7 @@
 """One pass over the records, which settles who is in each trait's model and counts who is not."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,7 @@ from bigeval.errors import InputError, counted, toml_list
 from bigeval.findings import MANY, Findings
 from bigeval.job.model import Model, Trait
 from bigeval.job.terms import Term, written
-from bigeval.mme.selection import ChunkColumns, Condition, Wanted, matching_codes
+from bigeval.mme.selection import ChunkColumns, Condition, Wanted, wanted_by
 
 Locate = Callable[[int], str]  # a row of the source -> its file and line
 
@@ -59,12 +59,18 @@ class Statistics:
 
 
 def describe_records(
-    dataset: Dataset, model: Model, name: str, locate: Locate, found: Findings, only: Sequence[Condition] = ()
+    dataset: Dataset,
+    model: Model,
+    name: str,
+    locate: Locate,
+    found: Findings,
+    only: Sequence[Condition] = (),
+    whole: Collection[int] = (),
 ) -> Statistics:
     _check_residual_classes(dataset, model, name)
     by_trait = [_start(dataset, model, trait, name) for trait in model.traits]
-    for statistics in by_trait:
-        statistics.wanted += only
+    for index, statistics in enumerate(by_trait):
+        statistics.wanted += () if index in whole else only
     patterns: set[int] = set()
     records = 0
     for chunk in range(dataset.chunk_count):
@@ -95,10 +101,6 @@ def _check_residual_classes(dataset: Dataset, model: Model, name: str) -> None:
 
 
 def _start(dataset: Dataset, model: Model, trait: Trait, name: str) -> TraitStatistics:
-    wanted = []
-    for column, values in trait.where.items():
-        factor = model.factor((column,))
-        wanted.append((factor, matching_codes(dataset, factor, values, name, f"[traits.{trait.name}] where")))
     frequencies = {
         term: np.zeros(
             dataset.level_count(model.factor(term.columns, term.matrix).level_set),
@@ -107,7 +109,7 @@ def _start(dataset: Dataset, model: Model, trait: Trait, name: str) -> TraitStat
         for term in trait.terms
         if term.columns
     }
-    return TraitStatistics(wanted, frequencies)
+    return TraitStatistics(wanted_by(trait, model, dataset, name), frequencies)
 
 
 def _add(columns: ChunkColumns, trait: Trait, statistics: TraitStatistics, locate: Locate) -> np.ndarray:

@@ -28,12 +28,17 @@ _REML = '[reml]\nmethod = "monte-carlo"\nsamples = 4\nmax_rounds = 1\n'
 _EXACT = '[reml]\nmethod = "exact"\nmax_rounds = 1\n[reliability]\nmethod = "exact"\n'
 _INDEX = '[index]\ncandidates = ["CANDIDATE"]\nlambda = 0.01\n'
 _METAFOUNDERS = f'group_type = "metafounder"\ngamma = "estimate"\n{_SAMPLED}[genomic]\nmethod = "markers"'
+_ROUTINE = (
+    '[residual]\nadjust_by = "herd"\n[external]\nfile = "../0/results/animals.parquet"\nincludes_own = true\n'
+    '[deviations]\n[validation]\nby = "year"\nafter = 2021\ntests = true\n[changes]\nearlier = "../0/results"\n'
+)
 _MOST_EFFECTS = 6  # of an animal, in a large job. Further shapes are compiled when they are met
 
 _JOBS = {
     "one trait": (Population(3000, years=40, groups=True), _SAMPLED + _REML),
     "several traits": (Population(3000, traits=2, missing=0.3, maternal=True, groups=True), _SAMPLED + _REML),
     "plain samples": (Population(3000, traits=2, groups=True), _PLAIN_SAMPLES),
+    "a routine run": (Population(3000, traits=2, records=2, groups=True), _ITERATIVE + _ROUTINE),
     "exact methods": (Population(6000, traits=2), _EXACT),
     "the dense genomic route": (Population(1500, genotyped=300, markers=200), _SAMPLED + _INDEX),
     "the marker route": (

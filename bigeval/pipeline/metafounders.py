@@ -73,16 +73,7 @@ def with_metafounders(
     if job.settings.pedigree.group_type != "metafounder" or not dataset.pedigree:
         return dataset
     key = content_key(fingerprint(replace(dataset, matrices={}), given, weights))
-    with store.opened():
-        earlier = list(store.parts(_KIND))
-        part = next((part for part in earlier if part.manifest["key"] == key), None)
-        if part is None:
-            with store.writing(_KIND, key) as writer:
-                part = _relate(job, given, dataset, weights, writer, limit, threads)
-        store.hold(part)
-        for other in earlier if store.is_local else ():
-            if not store.is_held(other.url):
-                store.discard(other.url)
+    part = store.derived(_KIND, key, lambda writer: _relate(job, given, dataset, weights, writer, limit, threads))
     found.publish(Findings.from_json(part.facts["findings"]))
     return replace(dataset, metafounders=part)
 

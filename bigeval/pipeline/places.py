@@ -35,6 +35,7 @@ def input_files(job: Job) -> list[Path]:
     tables += [
         settings.genomic.marker_weights,
         settings.pedigree.gamma,
+        settings.external and settings.external.file,
         settings.association and settings.association.map,
     ]
     for given, find in [*((table, files_of) for table in tables), (settings.data.genotypes, parts_of)]:

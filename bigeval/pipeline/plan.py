@@ -53,7 +53,14 @@ def plan_memory(study: Study, needs: dict[str, Needs]) -> tuple[MemoryPlan, dict
         solving = [*own.per_process, *equations.peak([*per_task, *own.per_column])] * (
             not (placing and own.is_piecewise)
         )
-        stages[name] = [*program, *kept, *own.held, *own.kept, *solving, *(() if placing else own.beside)]
+        stages[name] = [
+            *program,
+            *kept,
+            *own.held,
+            *own.kept,
+            *max(solving, own.alone, key=total),
+            *(() if placing else own.beside),
+        ]
         further, lane = total([*equations.further, *own.per_column]), total([*equations.column, *own.per_column]) // 2
         idle, messages = total(per_task) - total(own.per_task), 3 * total(own.returned)
         allotments[name] = Allotment(total(solving), total(per_task), further, 0, 0, idle=idle, per_lane=lane)

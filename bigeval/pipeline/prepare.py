@@ -23,6 +23,8 @@ from bigeval.mme.dependent_traits import dependent_traits
 from bigeval.mme.design import Design
 from bigeval.mme.problem import Problem, build_problem
 from bigeval.mme.statistics import describe_records
+from bigeval.pipeline.heterogeneity import describe_factors, with_adjusted_variances
+from bigeval.pipeline.merging import describe_merged, merged_term, with_merged_levels
 from bigeval.pipeline.metafounders import given_gamma, on_related_base, with_metafounders
 from bigeval.pipeline.plan import guess_plan
 from bigeval.plausibility.missing_codes import report_missing_codes
@@ -31,6 +33,7 @@ from bigeval.plausibility.repeated_rows import report_repeated_rows
 from bigeval.relationship.blending import describe_g
 from bigeval.relationship.genomic import resolve_genomic
 from bigeval.results.folder import ResultsFolder
+from bigeval.results.result import Result
 from bigeval.runtime.memory_plan import Limit
 from bigeval.summary import Summary
 
@@ -41,6 +44,8 @@ def prepare(
     settings, resources, stages = job.settings, runner.resources, runner.stages
     model = build_model(job)
     read_variances(job, model, earlier=earlier)  # their faults are found before a long import
+    if settings.merge:
+        merged_term(job, model)
     found.publish(_describe_model(job, model))
     gamma = given_gamma(job, store)
     with stages.measure("import"):
@@ -54,6 +59,7 @@ def prepare(
         dataset = with_metafounders(job, gamma, dataset, weights, store, limit, resources.threads, found)
     with stages.measure("setup"):
         described = Findings()
+        dataset = with_merged_levels(job, model, dataset, store, found)
         statistics = describe_records(dataset, model, records.name, lambda row: table.locate([row])[0], described)
         genomic = resolve_genomic(job, dataset.genotypes) if dataset.genotypes else settings.genomic
         problem = build_problem(dataset, model, statistics, settings, genomic, weights)
@@ -66,7 +72,12 @@ def prepare(
         report_repeated_rows(dataset, problem.design, table, described)
         _doubt_dependent_traits(problem, settings.reml is not None, described)
         found.publish(described)
+        problem = with_adjusted_variances(job, problem, statistics, runner, store, found)
     return Study(job, problem, statistics, given, runner, store, found, folder)
+
+
+def describe_edits(study: Study) -> Result:
+    return describe_merged(study) | describe_factors(study)
 
 
 def _marker_weights(job: Job, dataset: Dataset, found: Findings) -> np.ndarray | None:

@@ -7,6 +7,7 @@ from bigeval.analyses.study import Study
 from bigeval.report.group_pages import PAGES
 from bigeval.report.write import write_report
 from bigeval.results import tables
+from bigeval.results.evidence import EVIDENCE, write_evidence
 from bigeval.results.folder import ResultsFolder
 from bigeval.results.result import Result
 from bigeval.results.summary import build_summary, describe_stages, write_summary
@@ -22,6 +23,7 @@ def publish(study: Study, result: Result, folder: ResultsFolder, table_format: s
         problem.dataset, problem.design, study.statistics, study.estimability, study.solutions, result
     )
     contents = {f"{name}.{table_format}": table for name, table in (tables.main_tables(solved) | result.tables).items()}
+    files = result.files | ({EVIDENCE: partial(write_evidence, problem)} if problem.design.animal_block else {})
     threads = min(study.runner.resources.threads, tables.MOST_ENCODERS)
     spread = study.runner.spread if study.runner.spreads_files else partial(on_threads, threads)
     log.info("Writing the results.")
@@ -29,11 +31,11 @@ def publish(study: Study, result: Result, folder: ResultsFolder, table_format: s
         with stages.measure("write"):
             for name, (schema, batches) in contents.items():
                 tables.write_table(staging / name, schema, batches, spread)
-            for name, write in result.files.items():
+            for name, write in files.items():
                 write(staging / name)
         asked = study.job.settings.connectedness
         reports = ["report.html", *[PAGES] * bool(asked and asked.pages)]
-        summary = build_summary(problem, result, study.found, stages, [*contents, *result.files, *reports])
+        summary = build_summary(problem, result, study.found, stages, [*contents, *files, *reports])
         summary["job"] = study.job.origin.path.name if study.job.origin.path else None
         with stages.measure("write"):
             write_report(staging, summary)

@@ -12,6 +12,7 @@ import pyarrow as pa
 import threadpoolctl
 
 from bigeval.analyses.study import Study
+from bigeval.analyses.trait_records import inherited_effects
 from bigeval.data.store.part import DamagedPart
 from bigeval.data.store.store import Store
 from bigeval.data.tables.sources import refuse_replacing
@@ -25,7 +26,7 @@ from bigeval.pipeline import solve
 from bigeval.pipeline.examine import examine
 from bigeval.pipeline.places import input_files
 from bigeval.pipeline.plan import plan_memory
-from bigeval.pipeline.prepare import describe_size, prepare
+from bigeval.pipeline.prepare import describe_edits, describe_size, prepare
 from bigeval.pipeline.publish import publish
 from bigeval.relationship.genomic import may_use_markers
 from bigeval.results.earlier_variances import doubt_earlier_variances, earlier_summary
@@ -40,7 +41,8 @@ from bigeval.summary import Summary
 Returned = TypeVar("Returned")
 
 
-_FIRST = ("reml", "solve", "base", "markers")  # each needs the one before. The other stages follow
+_FIRST = ("reml", "external", "solve", "base", "markers")  # each needs the one before. The other stages follow
+_DOMESTIC = ("reml", "external", "connectedness", "index", "deviations", "validation")  # they see no foreign proofs
 _MOST_REPAIRS = 4  # one for each kind of input
 
 
@@ -62,11 +64,15 @@ def run_job(
 
     def run(found: Findings) -> Summary:
         with opened_study(job, resources, store, found, folder) as (study, stages):
-            result = Result()
+            result = describe_edits(study)
             for name in list(stages):
                 result |= _run_stage(study, name, stages.pop(name))
-                study.problem = replace(study.problem, variances=result.variances or study.problem.variances)
-                study.base, study.merit_columns = result.base, result.merit_columns
+                for each in filter(None, (study, study.domestic)):
+                    each.problem = replace(each.problem, variances=result.variances or each.problem.variances)
+                    each.base, each.merit_columns = result.base, result.merit_columns
+                if name == "external" and study.domestic and result.proofs:
+                    study.problem = study.domestic.problem.with_proofs(result.proofs)
+                study.animal_columns = result.animal_columns
             study.runner.release()
             return publish(study, finish(result), folder, table_format)
 
@@ -98,9 +104,10 @@ def opened_study(
             is_dense = study.problem.dataset.genotypes and not study.problem.genotype_bytes
             if plan.least > plan.budget and is_dense and may_use_markers(job.settings):
                 # The checks have already said what they found.
-                other = replace(study, problem=study.by_markers(), found=Findings())
+                other = replace(study, problem=study.by_markers(), found=Findings(), domestic=None)
                 if (by_markers := _planned_stages(other))[0].least < plan.least:
-                    study.problem, (plan, stages) = other.problem, by_markers
+                    study.problem, study.domestic, (plan, stages) = other.problem, other.domestic, by_markers
+                    (study.domestic or study).found = found
             describe_size(study)
             plan, stages = _placed(study, plan, stages)
         plan.require()
@@ -116,17 +123,26 @@ def opened_study(
 def _planned_stages(study: Study) -> tuple[MemoryPlan, dict[str, Stage]]:
     # An analysis is imported only for the jobs that have it.
     asked = [*study.job.settings.analyses, *["merits"] * study.job.settings.has_merits]
+    asked += ["curves"] * any(effect.term.regression for effect in inherited_effects(study.design))
     modules = {name: importlib.import_module(f"bigeval.analyses.{name}") for name in asked}
     modules["solve"] = solve
     if study.problem.dataset.genotypes:
         modules["markers"] = importlib.import_module("bigeval.pipeline.marker_results")
     names = list(dict.fromkeys([*(name for name in _FIRST if name in modules), *modules]))
-    requests = {name: modules[name].check(study) for name in names}
-    needs = {name: modules[name].declare(study, requests[name]) for name in names}
+    requests = {"external": modules["external"].check(study)} if "external" in names else {}
+    if requests:  # the proofs have their places from the start, and their values once there are variances
+        study.domestic = replace(study)
+        study.problem = study.problem.with_proofs(requests["external"].proofs)
+    requests |= {name: modules[name].check(_seen_by(name, study)) for name in names if name not in requests}
+    needs = {name: modules[name].declare(_seen_by(name, study), requests[name]) for name in names}
     plan, allotments = plan_memory(study, needs)
     return plan, {
         name: Stage(partial(modules[name].run, request=requests[name]), needs[name], allotments[name]) for name in names
     }
+
+
+def _seen_by(name: str, study: Study) -> Study:
+    return study.domestic if study.domestic and name in _DOMESTIC else study
 
 
 def _placed(study: Study, plan: MemoryPlan, stages: dict[str, Stage]) -> tuple[MemoryPlan, dict[str, Stage]]:
@@ -152,7 +168,7 @@ def _placed(study: Study, plan: MemoryPlan, stages: dict[str, Stage]) -> tuple[M
 def _run_stage(study: Study, name: str, stage: Stage) -> Result:
     study.runner.enter(stage.allotment)
     with contextlib.nullcontext() if name == "solve" else study.runner.stages.measure(name):
-        result = stage.run(study)
+        result = stage.run(_seen_by(name, study))
     mark_compiled(name)
     if solves := study.runner.unconverged:
         study.found.warn(

@@ -15,6 +15,7 @@ from bigeval.mme.equations import Solution
 from bigeval.pipeline.examine import examine
 from bigeval.plausibility.breeding_values import report_absurd_spread
 from bigeval.results.earlier import check_starting_values, complete_start, starting_values
+from bigeval.results.evidence import declare_evidence
 from bigeval.results.result import Result
 from bigeval.results.summary import describe_solution
 from bigeval.results.tables import MOST_ENCODERS
@@ -33,6 +34,7 @@ def check(study: Study) -> None:
 def declare(study: Study, request: None) -> Needs:
     design = study.problem.design
     writing = [declare_batches(design.size) * (0.25 + 0.25 * min(study.runner.resources.threads, MOST_ENCODERS))]
+    writing.append(declare_evidence(design))
     return Needs(
         solved=[Array("the solutions", (design.size,))], writing=writing, is_piecewise=not study.has_own_scales
     )

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from bigeval.data.tables.arrays import from_numpy, to_floats
 from bigeval.report import charts
+from bigeval.report.curves import curve_blocks
 from bigeval.report.distribution import Distribution
 from bigeval.report.merits import merit_tables
 from bigeval.report.page import Bar, Figure, Section, Table, effect_name, first_of, label, number
@@ -68,11 +69,17 @@ class Animals:
             lead += "Only differences between animals matter."
         section = Section("Breeding values", lead + first_of(_MOST_EFFECTS, len(keys), "effects", run.file("animals")))
         section.blocks.extend(merit_tables(run))
-        for key in keys[:_MOST_EFFECTS]:
-            degree, term, trait = key
-            is_regression = any(other[0] and other[1:] == key[1:] for other in keys)
-            name = effect_name(term, trait, degree if is_regression else None)
-            section.blocks.extend([name, *_blocks(self._effects[key])])
+        curves = {(each["term"], each["trait"]): each for each in run.summary.get("curves", ())}
+        for (term, trait), curve in list(curves.items())[:_MOST_EFFECTS]:
+            own = {
+                key[0]: (self._effects[key].ebv, self._effects[key].reliability)
+                for key in keys
+                if key[1:] == (term, trait)
+            }
+            section.blocks.extend([effect_name(term, trait), *curve_blocks(curve, own)])
+        for key in [key for key in keys if key[1:] not in curves][:_MOST_EFFECTS]:
+            _, term, trait = key
+            section.blocks.extend([effect_name(term, trait), *_blocks(self._effects[key])])
         return section
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from bigeval.report import charts
 from bigeval.report.charts import BLUE, GREEN, GREY, ORANGE, PURPLE
-from bigeval.report.page import Figure, Section, Table, effect_name, first_of, label, number, with_error
+from bigeval.report.page import Figure, Mark, Section, Table, effect_name, first_of, label, number, with_error
 from bigeval.report.run import Run
 from bigeval.results.reader import NUMBER, TEXT
-from bigeval.summary import Measures, TrendsSummary
+from bigeval.summary import Measures, TestRow, TrendsSummary
 
 _MOST_TRAITS, _MOST_ROWS = 20, 200_000
 _GENETIC = {"genetic": ("Direct", GREEN), "maternal": ("Maternal", PURPLE)}
@@ -18,6 +18,12 @@ _YEAR_EFFECTS = {
     "year_effect": ("Mixed model", ORANGE),
     "least_squares": ("Least squares", BLUE),
     "least_squares_within": ("Least squares within animals", PURPLE),
+}
+_TESTS = {
+    "I": "I: first against all records",
+    "II": "II: years within sires",
+    "III": "III: later progeny",
+    "GEBV": "GEBV",
 }
 _NUMBERS = ["year", "inbreeding", *_GENETIC, *_PARTS, *_YEAR_EFFECTS, "genetic_se", "maternal_se", "year_effect_se"]
 
@@ -98,4 +104,27 @@ def validation_section(run: Run) -> Section | None:
         "young animals were overrated; a dispersion or slope below 1, that their differences were overstated. "
         "± gives one standard error."
     )
-    return Section("Validation", lead, [Table("Early against final breeding values", header, rows, 2, caption, True)])
+    tables = [Table("Early against final breeding values", header, rows, 2, caption, True)]
+    return Section("Validation", lead, [*tables, *([_tests(summary["tests"])] if "tests" in summary else [])])
+
+
+def _tests(tests: list[TestRow]) -> Table:
+    rows: list[list[str | Mark]] = [
+        [
+            _TESTS[each["test"]],
+            label(each["trait"]),
+            Mark(each["verdict"].capitalize(), {"pass": GREEN, "fail": ORANGE}.get(each["verdict"], GREY)),
+            each["reason"][:1].upper() + each["reason"][1:],
+            f"{each['sires']:,}",
+            with_error(each["estimate"], each["se"], 0.1),
+            number(each["expected"], 1.0),
+            number(each["limit"], 0.1),
+        ]
+        for each in tests
+    ]
+    caption = (
+        "These follow Interbull's tests, and are not its official ones. Trends are in genetic standard deviations a "
+        "year. A test fails if its estimate is beyond the limit, and also beyond chance."
+    )
+    header = ["Test", "Trait", "Verdict", "Why", "Sires", "Estimate", "Expected", "Limit"]
+    return Table("Tests of the trend and of genomic values", header, rows, 4, caption, True)

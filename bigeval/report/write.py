@@ -5,6 +5,7 @@ from pathlib import Path
 from bigeval.data.store.files import durable_file
 from bigeval.report.animals import Animals
 from bigeval.report.association import association_section
+from bigeval.report.changes import changes_section
 from bigeval.report.connectedness import connectedness_section
 from bigeval.report.convergence import computing_section, data_section
 from bigeval.report.functions import functions_section
@@ -12,6 +13,7 @@ from bigeval.report.group_pages import PAGES, write_pages
 from bigeval.report.index import index_section
 from bigeval.report.opening import build_opening
 from bigeval.report.render import render
+from bigeval.report.routine import deviations_section, edits_section
 from bigeval.report.run import Run
 from bigeval.report.trends import trends_section, validation_section
 from bigeval.report.variances import variances_section
@@ -24,7 +26,10 @@ def write_report(folder: Path, summary: Summary) -> None:
     animals = Animals(run)
     sections = [
         data_section(run, animals.inbreeding),
+        changes_section(run),
+        edits_section(run),
         animals.section(),
+        deviations_section(run),
         trends_section(run),
         variances_section(run),
         validation_section(run),

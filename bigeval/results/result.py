@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from bigeval.job.variances import Variances
+from bigeval.mme.proofs import Proofs
 from bigeval.summary import Summary
 
 
@@ -57,6 +58,7 @@ class Result:
     converged: bool = True  # an analysis that clears this also gives the warning not-converged
     # For the stages that follow.
     variances: Variances | None = None
+    proofs: Proofs | None = None
     base: GeneticBase | None = None
     merit_columns: dict[str, np.ndarray] = field(default_factory=dict)  # each is animals by merits
 
@@ -69,6 +71,7 @@ class Result:
             self.effect_columns | later.effect_columns,
             self.converged and later.converged,
             later.variances or self.variances,
+            later.proofs or self.proofs,
             later.base or self.base,
             self.merit_columns | later.merit_columns,
         )

@@ -75,7 +75,7 @@ def group_term(effect: Effect) -> str:
     return f"{GROUPS_KEY}({effect.term.name})"
 
 
-def _cycled(texts: list[str], times: int) -> pa.Array:
+def cycled(texts: list[str], times: int) -> pa.Array:
     distinct = list(dict.fromkeys(texts))
     codes = np.tile(np.array([distinct.index(text) for text in texts], np.int32), times)
     return pa.DictionaryArray.from_arrays(from_numpy(codes), string_array(distinct), safe=False)
@@ -100,9 +100,9 @@ def _animal_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
             values = solved.x[first : first + count * block.width].reshape(count, -1)[:, : block.inherited]
             columns = [
                 labels.take(from_numpy(np.repeat(np.arange(count), len(effects)))) if len(effects) > 1 else labels,
-                _cycled([effect.term.name for effect in effects], count),
+                cycled([effect.term.name for effect in effects], count),
                 from_numpy(np.tile(degrees, count)),
-                _cycled([names[effect.trait] for effect in effects], count),
+                cycled([names[effect.trait] for effect in effects], count),
                 from_numpy(((values - base) * scales).ravel()),
                 from_numpy(np.repeat(inbreeding(rows), len(effects))),
                 *(numbers_or_empty(other[rows]) for other in others),
@@ -141,7 +141,7 @@ def _effect_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
     ) -> pa.RecordBatch:
         count, more = len(labels), solved.result.effect_columns
         degrees = from_numpy(np.full(count, effect.degree, np.int32))
-        columns = [_cycled([term], count), labels, degrees, _cycled([names[effect.trait]], count)]
+        columns = [cycled([term], count), labels, degrees, cycled([names[effect.trait]], count)]
         columns += [from_numpy(estimates), from_numpy(estimable)]
         columns += [numbers_or_empty(vector[effect.start + levels * effect.stride]) for vector in more.values()]
         return pa.record_batch(columns, names=[*EFFECT_COLUMNS.names, *more])

@@ -78,10 +78,27 @@ JOBS = {
     "years": ALONE | {"trends": {"by": "day", "date_order": "dmy"}}
     | {"base": {"where": {"day": ["2001"]}, "date_order": "dmy"}}
     | {"validation": {"by": "day", "after": "2001-06-30", "date_order": "dmy"}},
+    "merged": {"traits.y": "litter:born + animal(id)"}
+    | {"merge": {"term": "litter:born", "along": "born", "min_records": 6}},
+    "merged by day": {"traits.y": "litter:born + animal(id)"}
+    | {"merge": {"term": "litter:born", "along": "day", "within": "litter", "min_records": 8, "date_order": "dmy"}},
+    "adjusted": {"residual.adjust_by": "herd", "traits.y": {"model": "herd + animal(id)", "column": "uneven"}},
+    "external": {"external.file": "proofs.csv"},
+    "deviations": ALONE | {"deviations": {}},
+    "curves": ALONE | {"traits.y": "animal(id):legendre(dim, 1, 5, 305)", "variances.genetic": [[1, 0], [0, 1]]},
+    "changes": {"changes": {"earlier": "earlier2", "born": "born"}},
+    "trend tests": ALONE | GENOMIC | {"validation": {"by": "day", "after": 2001, "date_order": "dmy", "tests": True}}
+    | {"validation.limits": {"progeny": 1, "edc": 0.1}},
 }  # fmt: skip
 LAYOUTS = {"encoding": "utf-16", "delimiter": ";", "decimal": ",", "header": False, "skip": 2, "sheet": "other"}
 LAYOUTS |= {"columns": ["a", "b"]}
-FILES = {"records": "plain", "pedigree": "plain", "genotypes": "genomic", "relationships": "matrix"}
+FILES = {
+    "records": "plain",
+    "pedigree": "plain",
+    "genotypes": "genomic",
+    "relationships": "matrix",
+    "external": "external",
+}
 # By the job that is run first: each key, and its value in the second run.
 CHANGES = {
     "plain": {
@@ -162,6 +179,19 @@ CHANGES = {
         "base.weights": {"y": 2.0}, "validation.by": "day2", "validation.after": "2001-03-01",
         "validation.date_order": "mdy",
     },
+    "merged": {"merge.term": "litter", "merge.along": "litter", "merge.min_records": 9, "merge.within": "herd"},
+    "merged by day": {"merge.date_order": "ymd"},
+    "adjusted": {"residual.adjust_by": "sex"},
+    "external": {"external.file": "proofs2.csv", "external.includes_own": True},
+    "deviations": {"deviations.herd": "herd", "deviations.term": "sire", "deviations.drp_for": "recorded"},
+    "curves": {"curves.at": [100]},
+    "changes": {
+        "changes.earlier": "earlier", "changes.born": "foster", "changes.date_order": "dmy", "changes.limit": 0,
+        "changes.top": 3,
+    },
+    "trend tests": {"validation.tests": ["II"], "validation.first": {"parity": "p0"}, "validation.born": "born"}
+    | {f"validation.limits.{key}": 0.5 for key in ("trend_i", "trend_ii", "trend_iii", "slope_below", "slope_above")}
+    | {"validation.limits.significance": 0.99, "validation.limits.progeny": 3, "validation.limits.edc": 2},
 }  # fmt: skip
 for role, first in FILES.items():
     CHANGES[first] |= {f"format.{role}.{key}": value for key, value in LAYOUTS.items()}
@@ -175,7 +205,8 @@ WITHOUT_EFFECT = {
     "pedigree.repair",
 }
 WITHOUT_EFFECT |= {"format.pedigree.decimal", "format.pedigree.skip", "solver.start_from", "data.id_columns"}
-WITHOUT_EFFECT |= {"connectedness.pages"}
+WITHOUT_EFFECT |= {"connectedness.pages", "changes.date_order"}
+WITHOUT_EFFECT |= {f"validation.limits.{key}" for key in ("slope_below", "slope_above", "edc")}  # of too few sires
 # Each input, the job that reads it, and the file that then takes its place.
 INPUTS = [
     *(("records.csv", job, "records2.csv") for job in ("plain", "exact", "reml", "reml sampled", "index")),
@@ -185,6 +216,8 @@ INPUTS = [
     ("gamma.csv", "metafounders", "gamma2.csv"),
     ("weights.csv", "weighted", "weights2.csv"),
     ("xref", "renamed", "xref2"),
+    ("proofs.csv", "external", "proofs2.csv"),
+    *(("records.csv", job, "records2.csv") for job in ("merged", "adjusted", "trend tests")),
     ("candidates", "listed", "candidates2"),
     ("earlier/summary.json", "from", "earlier2/summary.json"),
 ]
@@ -218,6 +251,7 @@ def write_inputs(folder):
         for day, year in zip(rng.integers(1, 13, 220), records["born"], strict=True)
     ]
     records["day2"] = records["day"].to_numpy()[::-1]
+    records["uneven"] = records["z"] * np.where(records["herd"] == "h0", 3, 1)
     markers = pd.DataFrame(scenario.genotypes).T.add_prefix("m").rename_axis("id")
     markers.iloc[1, 0] = 1.3
     markers.iloc[2:12:2] = 2 - markers.iloc[2:12:2]  # conflicts with parents
@@ -241,6 +275,9 @@ def write_inputs(folder):
             "position": own.random(120),
         }
         pd.DataFrame(by_marker).to_csv(folder / f"weights{suffix}.csv", index=False)
+        (folder / f"proofs{suffix}.csv").write_text(
+            f"animal,trait,ebv,reliability\nA8,y,1.5,0.9\nA9,y,0.{suffix}1,0.8\n"
+        )
         (folder / f"candidates{suffix}").write_text(f"A1\nA3{suffix}\n")
         with contextlib.chdir(folder):
             bigeval.run(
@@ -248,7 +285,8 @@ def write_inputs(folder):
                 out=f"earlier{suffix}",
                 store=folder.parent / "earlier-store",
             )
-        records.loc[records["y"].first_valid_index(), "y"] += 2
+        records.loc[records["y"].first_valid_index(), ["y", "uneven"]] += 2
+        records.loc[records["z"].first_valid_index(), "uneven"] += 2
         pedigree.loc[40, "sire"] = "A0"
         markers.iloc[5] = markers.iloc[5].to_numpy()[::-1]
 
@@ -263,7 +301,8 @@ def outcome(job, folder):
     names = [name.removesuffix(".parquet") for name in results.summary["files"] if name.endswith(".parquet")]
     found = {name: results.table(name).to_pydict() for name in names}
     keys = ("variances", "converged", "reml", "psi", "reliability", "connectedness", "index", "validation", "base")
-    found |= {key: results.summary.get(key) for key in keys}
+    found |= {key: results.summary.get(key) for key in (*keys, "external")}
+    found["moved"] = results.summary.get("changes", {}).get("effects")
     found["warnings"] = sorted(results.summary["warnings"])
     return found
 

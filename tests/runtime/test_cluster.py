@@ -15,7 +15,6 @@ from bigeval.data.ingest import records
 from bigeval.inference import shards
 from bigeval.runtime import cluster as cluster_module
 from tests import cluster_tasks
-from tests.clusters import RealCluster
 from tests.commands import (
     CUT,
     JOB,
@@ -41,12 +40,6 @@ def evaluated(tmp_path_factory):
         patch.setattr(records, "CHUNK", 250)
         command("run", job)
         yield job, breeding_values(job.parent / "results")
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with RealCluster(tmp_path_factory.mktemp("cluster")) as cluster:
-        yield cluster
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from bigeval.inference import shards
 from bigeval.runtime import cluster as cluster_module
 from bigeval.runtime import crew
 from tests import cluster_tasks
-from tests.clusters import RealCluster, workers_in_this_process
+from tests.clusters import workers_in_this_process
 from tests.commands import (
     CUT,
     assert_same_values,
@@ -35,12 +35,6 @@ def evaluated(tmp_path_factory):
     job = herds(tmp_path_factory.mktemp("herds"), CUT, traits=2, missing=0.3, groups=True, genotyped=100, markers=300)
     assert "partition has no effect without workers" in command("run", job)
     return job, breeding_values(job.parent / "results")
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with RealCluster(tmp_path_factory.mktemp("cluster")) as cluster:
-        yield cluster
 
 
 @pytest.fixture

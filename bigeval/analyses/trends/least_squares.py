@@ -59,7 +59,7 @@ def _normal_equations(
     right, own_weight, own_total = np.zeros(size), np.zeros(animals), np.zeros(animals)
     crossed = []
     for records in trait_records(study.problem, index):
-        y = records.numbers(trait.column) - study.design.means[index]
+        y = records.columns.observed(trait)[records.rows] - study.design.means[index]
         weights = records.numbers(trait.weight) if trait.weight else np.ones(len(y))
         levels = np.stack([records.levels(effect) for effect in effects], axis=1)
         values = np.stack([records.covariate(effect) for effect in effects], axis=1) * (levels >= 0)

@@ -25,7 +25,7 @@ class YearlyRecords:
 
 def sum_by_year(study: Study, years: Years, index: int, column: str, inbreeding: np.ndarray | None) -> YearlyRecords:
     design, statistics = study.design, study.statistics.traits[index]
-    effects = [effect for effect in design.effects if effect.trait == index]
+    effects = [effect for effect in design.effects if effect.trait == index and effect not in design.foreign]
     classes = [effect for effect in effects if effect.term.is_class and effect.slot != NONE]
     own = own_effect(design, index)
     counts, totals, known, inbred = np.zeros((4, len(years)))

@@ -2,23 +2,26 @@
 
 It compares the young animals' breeding values p, from the early records, with w, from all. Under the model, w - p has
 mean zero, is independent of the early records, and has the covariance inv(Cp) - inv(Cw). That gives exact standard
-errors for the bias and, given p, for the dispersion.
+errors for the bias and, given p, for the dispersion. tests.py has the tests of trend and of genomic values.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from bigeval.analyses.deviations.sums import declare_sums
 from bigeval.analyses.study import Study
-from bigeval.analyses.trait_records import effect_row, inherited_effects
+from bigeval.analyses.trait_records import effect_name, effect_row, inherited_effects
 from bigeval.analyses.validation.prediction import prediction_slope
-from bigeval.analyses.validation.young import FEWEST_YOUNG, Split, split_records
+from bigeval.analyses.validation.tests import Asked, Tests, check_tests
+from bigeval.analyses.validation.young import FEWEST_YOUNG, Split, solve_part, split_records
 from bigeval.errors import counted
 from bigeval.findings import Findings
-from bigeval.inference.linear_functions import error_variances
+from bigeval.inference.linear_functions import variances_of
 from bigeval.inference.needs import Needs
-from bigeval.mme.design import Effect
 from bigeval.mme.problem import Problem
 from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
@@ -46,71 +49,83 @@ class _Comparison:
             k[self.base] -= 1 / self.base.sum()
 
 
-def check(study: Study) -> Split:
+class Request(NamedTuple):
+    split: Split
+    asked: Asked | None
+
+
+def check(study: Study) -> Request:
     assert study.job.settings.validation
     if not inherited_effects(study.design):
         problem = "no model has animal(), maternal() or sire(), so there are no breeding values to validate."
         raise study.fault("validation", problem)
-    return split_records(study, study.job.settings.validation)
+    asked = check_tests(study, study.job.settings.validation)
+    return Request(split_records(study, study.job.settings.validation), asked)
 
 
-def declare(study: Study, request: Split) -> Needs:
-    young = Array("validation", (sum(map(len, request.young.values())),))
-    return Needs(held=[young * 5, Array("validation", (study.design.blocks[0].rows,)) * 4])
+def declare(study: Study, request: Request) -> Needs:
+    young, rows = Array("validation", (sum(map(len, request.split.young.values())),)), study.design.blocks[0].rows
+    held = [young * 3, Array("validation", (rows,)) * 2]  # between the solves, their vectors leave room for more
+    if not request.asked:
+        return Needs(held=held)
+    is_sire_model = request.asked.subjects[0].is_sire_model
+    counting = Array("validation", (study.problem.dataset.record_count if is_sire_model else rows, 7))
+    return Needs(
+        held=held, alone=declare_sums(study, request.asked.subjects) if "GEBV" in request.asked.tests else [counting]
+    )
 
 
-def run(study: Study, request: Split) -> Result:
+def run(study: Study, request: Request) -> Result:
     assert study.job.settings.validation
-    found = Findings()
+    found, split = Findings(), request.split
     study.runner.release()
-    partial, statistics = study.subset([request.early])
+    if tests := request.asked and Tests(study, request.asked, split, found):
+        tests.solve_first_records()
+        study.runner.release()
+    early, statistics = study.subset([split.early])
     removed = study.statistics.records - statistics.records
     del statistics
-    comparisons, converged = _solve_early(study, partial, request, found)
-
-    def variances(problem: Problem) -> np.ndarray:
-        def fill(first: int, rows: np.ndarray) -> None:
-            for at, row in enumerate(rows, start=first):
-                comparisons[at // 2].fill(row, problem, at % 2 == 1)
-
-        return error_variances(study.runner, problem, 2 * len(comparisons), fill, study.found)
-
-    errors = np.sqrt((variances(partial) - variances(study.problem)).clip(0)).reshape(-1, 2)
+    x, converged = solve_part(study, early, "the early records", found)
+    comparisons, asked = _compare(study, early, x, split, found), tests.see_early(early, x) if tests else []
+    del x
+    own = [partial(each.fill, for_dispersion=flag) for each in comparisons for flag in (False, True)]
+    of_early = variances_of(study.runner, early, [*own, *asked], study.found)
+    of_all = variances_of(study.runner, study.problem, [*own, *(tests.of_all_records() if tests else ())], study.found)
+    errors = np.sqrt((of_early[: len(own)] - of_all[: len(own)]).clip(0)).reshape(-1, 2)
     results = [_statistics(study, each, its[0], its[1], found) for each, its in zip(comparisons, errors, strict=True)]
-    study.found.publish(found)
     by = study.job.settings.validation.by
-    summary = ValidationSummary(by=by, after=request.cutoff, records_removed=removed, results=results)
-    return Result({"validation": summary}, converged=converged)
+    summary = ValidationSummary(by=by, after=split.cutoff, records_removed=removed, results=results)
+    if tests:
+        summary["tests"] = tests.rows(of_early[len(own) :], of_all[len(own) :])
+    study.found.publish(found)
+    return Result({"validation": summary}, converged=converged and (not tests or tests.converged))
 
 
-def _solve_early(study: Study, partial: Problem, split: Split, found: Findings) -> tuple[list[_Comparison], bool]:
-    solution = study.runner.equations(partial).solve()
-    if not solution.converged:
-        found.warn(
-            "not-converged",
-            f"NOT CONVERGED: the evaluation of the early records has a residual of {solution.residual:.2e} after "
-            f"{solution.iterations} rounds. Do not use the validation. Raise [solver] max_iterations.",
-        )
+def _compare(study: Study, problem: Problem, x: np.ndarray, split: Split, found: Findings) -> list[_Comparison]:
     comparisons = []
     for column, effect in enumerate(inherited_effects(study.design)):
         young, base = split.young[effect], study.base.animals if study.base else None
         if study.problem.has_fixed_groups:
             old = np.unpackbits(split.old[effect], count=effect.levels).view(bool)
-            unplaced = _from_groups_without_records(partial, old)
+            unplaced = _from_groups_without_records(problem, old)
             if left_out := int(unplaced[young].sum()):
                 found.note(
                     "validation-left-out",
-                    f"{_name(study, effect)}: the validation leaves out {counted(left_out, 'young animal')} "
+                    f"{effect_name(study.design, effect)}: the validation leaves out "
+                    f"{counted(left_out, 'young animal')} "
                     "from parent groups that have no early records.",
                 )
             # Fixed groups leave the level open, so the two evaluations need a common base.
             young, base = young[~unplaced[young]], old if base is None else base & ~unplaced
         if len(young) < FEWEST_YOUNG or (base is not None and not base.any()):
-            found.warn("validation-left-out", f"{_name(study, effect)}: too few young or base animals to validate.")
+            found.warn(
+                "validation-left-out",
+                f"{effect_name(study.design, effect)}: too few young or base animals to validate.",
+            )
             continue
-        early = _on_base(solution.x[0][inherited_effects(partial.design)[column].equations], young, base)
+        early = _on_base(x[inherited_effects(problem.design)[column].equations], young, base)
         comparisons.append(_Comparison(column, young, base, early))
-    return comparisons, solution.converged
+    return comparisons
 
 
 def _from_groups_without_records(problem: Problem, recorded: np.ndarray) -> np.ndarray:
@@ -127,12 +142,6 @@ def _from_groups_without_records(problem: Problem, recorded: np.ndarray) -> np.n
 
 def _on_base(values: np.ndarray, young: np.ndarray, base: np.ndarray | None) -> np.ndarray:
     return values[young] - (0.0 if base is None else values.mean(where=base))
-
-
-def _name(study: Study, effect: Effect) -> str:
-    name = study.design.model.traits[effect.trait].name
-    name += f", {effect.term.name}" * (effect.term.name != "animal")
-    return name + f", coefficient {effect.degree}" * bool(effect.term.regression)
 
 
 def _statistics(
@@ -162,7 +171,7 @@ def _statistics(
     if doubts:
         found.warn(
             "validation-doubtful",
-            f"{_name(study, effect)}: the validation finds {'; '.join(doubts)}. "
+            f"{effect_name(study.design, effect)}: the validation finds {'; '.join(doubts)}. "
             "Check the variances, and look for an effect that the model lacks.",
         )
     return {

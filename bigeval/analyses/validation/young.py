@@ -11,8 +11,9 @@ from bigeval.data.store.labels import UNKNOWN
 from bigeval.data.tables.dates import BadDate, Dates, date_text, read_cutoff
 from bigeval.errors import counted
 from bigeval.findings import Findings
-from bigeval.job.sections import Validation
+from bigeval.job.routine import Validation
 from bigeval.mme.design import Effect
+from bigeval.mme.problem import Problem
 from bigeval.mme.selection import Condition
 
 FEWEST_YOUNG = 3
@@ -22,6 +23,7 @@ FEWEST_YOUNG = 3
 class Split:
     cutoff: str
     early: Condition
+    years: np.ndarray  # by the codes of that column, and last NaN
     old: dict[Effect, np.ndarray]  # flags, packed: the animals with an early record under this effect
     young: dict[Effect, np.ndarray]  # their numbers
 
@@ -36,6 +38,7 @@ def split_records(study: Study, settings: Validation) -> Split:
     with reading_dates(study, settings.by, "validation.by"):
         dates = Dates(labels, settings.date_order)
         is_late = np.append(dates.later_than(cutoff), False)  # the last stands for an unknown date
+        years = np.append(dates.years() if settings.tests else [], np.nan).astype(np.float32)
     found.extend(dates.notes(settings.by))
 
     effects, block = inherited_effects(study.design), study.design.blocks[0]
@@ -74,4 +77,17 @@ def split_records(study: Study, settings: Validation) -> Split:
         raise study.fault("validation.after", problem)
     study.found.publish(found)
     codes = np.append(np.flatnonzero(~is_late[:-1]), UNKNOWN).astype(np.int32)
-    return Split(date_text(cutoff), (factor, codes), {each: np.packbits(seen[each][0]) for each in effects}, young)
+    return Split(
+        date_text(cutoff), (factor, codes), years, {each: np.packbits(seen[each][0]) for each in effects}, young
+    )
+
+
+def solve_part(study: Study, problem: Problem, what: str, found: Findings) -> tuple[np.ndarray, bool]:
+    solution = study.runner.equations(problem).solve()
+    if not solution.converged:
+        found.warn(
+            "not-converged",
+            f"NOT CONVERGED: the evaluation of {what} has a residual of {solution.residual:.2e} after "
+            f"{solution.iterations} rounds. Do not use the validation. Raise [solver] max_iterations.",
+        )
+    return solution.x[0], solution.converged

@@ -35,10 +35,13 @@ def pruned_subset(dataset: Dataset, only: Sequence[tuple[Factor, np.ndarray]], s
     if not any(mask.any() for mask in masks):
         raise InputError("No record has all the levels asked for. Widen the subset.", code="no-records")
     parents = {name: pedigree.read_array(name) for name in ("sire", "dam")}
-    _add_ancestors(needed[: pedigree.facts["animals"]], list(parents.values()))
+    add_ancestors(needed[: pedigree.facts["animals"]], list(parents.values()))
     position = np.cumsum(needed, dtype=np.int32) - 1
 
-    key = content_key(records.manifest["key"], [(factor.key, codes.tolist()) for factor, codes in only])
+    key = content_key(
+        [part.manifest["key"] for part in (records, *dataset.edits)],
+        [(factor.key, codes.tolist()) for factor, codes in only],
+    )
     with store.writing(_KIND, key) as first, store.writing(_KIND, key) as second, store.writing(_KIND, key) as third:
         ancestry = _write_pedigree(pedigree, parents, needed, position, first)
         del parents
@@ -70,7 +73,7 @@ def _write_metafounders(part: Part, needed: np.ndarray, writer: PartWriter) -> P
     return writer.finish(part.facts)
 
 
-def _add_ancestors(needed: np.ndarray, parents: list[np.ndarray]) -> None:
+def add_ancestors(needed: np.ndarray, parents: list[np.ndarray]) -> None:
     latest = np.flatnonzero(needed)
     while len(latest):
         found = np.concatenate([parent[latest] for parent in parents])
@@ -108,16 +111,22 @@ def _write_records(
 ) -> Part:
     records, count = dataset.records, sum(int(np.bitwise_count(mask).sum()) for mask in masks)
 
-    def chosen(name: str) -> Iterator[np.ndarray]:
+    def chosen(part: Part, name: str) -> Iterator[np.ndarray]:
         for chunk, mask in enumerate(masks):
-            values = records.read_chunk(name, chunk)
+            values = part.read_chunk(name, chunk)
             values = values[np.unpackbits(mask, count=len(values)).view(bool)]
             yield renumbered(values, position) if name in animal_arrays else values
 
-    for name, array in records.manifest["arrays"].items():
-        writer.declare(name, array["dtype"], count, CHUNK, "record")
-        for chunk, values in enumerate(_regrouped(chosen(name), CHUNK)):
-            writer.write_range(name, chunk * CHUNK, values)
+    facts = records.facts.copy()
+    for part in (records, *dataset.edits):
+        facts["factors"], facts["numbers"] = (
+            facts["factors"] | part.facts["factors"],
+            facts["numbers"] | part.facts["numbers"],
+        )
+        for name in ("row",) * (part is records) + (*part.facts["factors"].values(), *part.facts["numbers"].values()):
+            writer.declare(name, part.manifest["arrays"][name]["dtype"], count, CHUNK, "record")
+            for chunk, values in enumerate(_regrouped(chosen(part, name), CHUNK)):
+                writer.write_range(name, chunk * CHUNK, values)
     level_sets = dict(records.facts["level_sets"])
     for level_set, stored in records.facts["level_sets"].items():
         batches = records.label_batches(stored["labels"])
@@ -125,4 +134,4 @@ def _write_records(
             batches = _kept_labels(batches, needed[dataset.pedigree.facts["animals"] :])
             level_sets[level_set] = stored | {"count": int(needed.sum())}
         writer.write_labels(stored["labels"], batches)
-    return writer.finish(records.facts | {"level_sets": level_sets})
+    return writer.finish(facts | {"level_sets": level_sets})

@@ -24,6 +24,11 @@ def renumbered(codes: np.ndarray, position: np.ndarray) -> np.ndarray:
     return np.where(codes >= 0, position.take(codes, mode="clip"), codes)
 
 
+def adjusted_column(trait: str) -> str:
+    """Traits may share a column, and another trait may have it as a covariate."""
+    return f"`{trait}`, adjusted"
+
+
 @dataclass(frozen=True)
 class Dataset:
     """The imported inputs of one job. It holds no data, only where to find them."""
@@ -33,10 +38,11 @@ class Dataset:
     genotypes: Part | None = None
     matrices: dict[str, Part] = field(default_factory=dict)  # the user's relationships, by covariance matrix
     metafounders: Part | None = None  # Γ, and the Mendelian variances that follow from it
+    edits: tuple[Part, ...] = ()  # columns that take the place of the records' own: merged levels, adjusted traits
 
     @property
     def urls(self) -> list[str]:
-        parts = self.pedigree, self.genotypes, *self.matrices.values(), self.records, self.metafounders
+        parts = self.pedigree, self.genotypes, *self.matrices.values(), self.records, self.metafounders, *self.edits
         return [part.url for part in parts if part]
 
     @property
@@ -47,11 +53,22 @@ class Dataset:
     def record_count(self) -> int:
         return self.records.manifest["arrays"]["row"]["length"]
 
+    @property
+    def chunk_length(self) -> int:
+        return self.records.manifest["arrays"]["row"]["chunk"]
+
     def codes(self, factor: Factor, chunk: int) -> np.ndarray:
-        return self.records.read_chunk(self.records.facts["factors"][factor.key], chunk)
+        part = next((part for part in self.edits if factor.key in part.facts["factors"]), self.records)
+        return part.read_chunk(part.facts["factors"][factor.key], chunk)
 
     def numbers(self, column: str, chunk: int) -> np.ndarray:
-        return self.records.read_chunk(self.records.facts["numbers"][column], chunk)
+        part = next((part for part in self.edits if column in part.facts["numbers"]), self.records)
+        return part.read_chunk(part.facts["numbers"][column], chunk)
+
+    def observed_column(self, trait: str, column: str) -> str:
+        """Return the name under which `numbers` has the values that the equations take for a trait."""
+        is_adjusted = any(adjusted_column(trait) in part.facts["numbers"] for part in (*self.edits, self.records))
+        return adjusted_column(trait) if is_adjusted else column
 
     def source_rows(self, chunk: int) -> np.ndarray:
         return self.records.read_chunk("row", chunk)

@@ -92,6 +92,7 @@ class Facts(TypedDict, total=False):
     levels: int
     elements: int
     inverse: bool
+    summary: Any  # of an edit of the records: its part of summary.json
 
 
 class StoredArray(TypedDict):

@@ -7,7 +7,7 @@ import json
 import re
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -90,6 +90,19 @@ class Store:
             with contextlib.suppress(Exception):  # the first error is the one to report
                 self.discard(url)
             raise
+
+    def derived(self, kind: str, key: str, make: Callable[[PartWriter], Part]) -> Part:
+        """Return a part that follows from others, made if need be. Those of its kind that no run holds are removed."""
+        with self.opened():
+            earlier = list(self.parts(kind))
+            if not (part := next((each for each in earlier if each.manifest["key"] == key), None)):
+                with self.writing(kind, key) as writer:
+                    part = make(writer)
+            self.hold(part)
+            for each in earlier if self.is_local else ():
+                if not self.is_held(each.url):
+                    self.discard(each.url)
+        return part
 
     def hold(self, part: Part) -> None:
         """Keep other runs from removing a part until `release`. The store must be `opened`."""

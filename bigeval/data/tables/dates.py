@@ -79,6 +79,11 @@ class Dates:
     def years(self) -> np.ndarray:
         return self._agreed(lambda dates: dates // YEAR)
 
+    def days(self) -> np.ndarray:
+        """Return a count of days, near enough to tell which of two dates is closer to a third."""
+        dates = self._agreed(lambda dates: dates)
+        return 365.25 * (dates // YEAR) + 30.4 * (dates % YEAR // MONTH) + dates % MONTH
+
     def later_than(self, cutoff: int) -> np.ndarray:
         """A cut-off that is a year stands for its last day."""
         if cutoff % YEAR == 0:

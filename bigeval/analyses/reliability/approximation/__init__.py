@@ -82,6 +82,13 @@ def approximate(study: Study, quantities: Quantities, *, with_others: bool) -> l
     return [_of_block(study, block, quantities.of_block(block), with_others) for block in study.design.blocks]
 
 
+def genetic_errors(study: Study, rows: np.ndarray) -> np.ndarray:
+    """Return PEV / Var(u) within parent groups, for some rows of the animal block by its inherited effects."""
+    block = study.animal_block
+    columns = Quantities(study.design, np.empty((block.width, 0))).of_block(block)[: block.inherited]
+    return _of_block(study, block, columns, with_others=False).errors[rows]
+
+
 def as_accuracy(study: Study, quantities: Quantities, found: list[Approximation]) -> Accuracy:
     accuracy = Accuracy.unknown(quantities.size)
     for block, own in zip(study.design.blocks, found, strict=True):

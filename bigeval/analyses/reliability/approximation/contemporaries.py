@@ -127,7 +127,7 @@ def _variances_by_slot(equations: Equations, statistics: Statistics, trait: int)
             block.effects, block_covariance(block, equations.variances).diagonal(), strict=True
         ):
             for term in block.terms_of(effect) if effect.trait == trait else ():
-                if term in block.of_groups:
+                if term in (*block.of_groups, *block.foreign):
                     continue
                 square = 1.0
                 if term.covariate != NONE:

@@ -39,7 +39,9 @@ class Information:
         self.seen = (kept.shares[..., 1:] / np.maximum(kept.shares[..., :1], 1e-6)).clip(max=1)
         self.direct: np.ndarray | float = 0.0
         for slot in {term.slot for terms in self._terms for term in terms} - {self._main}:
-            if any((self._free_levels(chunk, slot) >= 0).any() for chunk in equations.chunks()):
+            if any(slot == each.slot for each in block.foreign):  # proofs have no contemporaries
+                self.direct += self._summed(slot).astype(np.float32)
+            elif any((self._free_levels(chunk, slot) >= 0).any() for chunk in equations.chunks()):
                 kept = kept_by_contemporaries(equations, statistics, block, slot, self._free_levels, None)
                 self.direct += self._cut(slot, kept)
 
@@ -69,10 +71,10 @@ class Information:
                 for other in others:
                     levels = np.where(self._is_of_dam(chunk, other), levels, NONE)
                 add_pairs(chunk, (levels, levels, 0), self._equations.residual.inverses, pairs, table[block.groups :])
+        table *= np.outer(self.deviations, self.deviations)[np.tril_indices(block.width)]
         return table
 
     def _cut(self, slot: int, kept: Kept) -> np.ndarray:
-        table, (rows, columns), own = self._summed(slot), np.tril_indices(self._block.width), kept.shares[..., 0].copy()
-        table *= self.deviations[rows] * self.deviations[columns]
+        table, own = self._summed(slot), kept.shares[..., 0].copy()
         cut_information(table, own, kept.noise, self.traits, np.linalg.cholesky(self._correlations))
         return table.astype(np.float32)

@@ -46,11 +46,15 @@ class Sweeps:
 
     def precisions_of_one_effect(self, rows: np.ndarray, information: np.ndarray | float) -> np.ndarray:
         """The effect has a variance of 1, and only some rows have information on it."""
-        pedigree, gathered = self.pedigree, np.zeros((self.pedigree.size, 1))
+        gathered = np.zeros((self.pedigree.size, 1))
         gathered[rows, 0] = information
-        nothing = np.zeros(gathered.shape, np.float32), np.zeros(1, bool), np.zeros(1, np.int64), NO_CUT
-        evidence = Evidence(pedigree.links, pedigree.groups, np.ones((1, 1)), 1, *nothing)
-        return self.precisions(evidence, gathered)[:, 0]
+        return self.precisions_without_records(np.ones((1, 1)), gathered)[:, 0]
+
+    def precisions_without_records(self, prior: np.ndarray, gathered: np.ndarray) -> np.ndarray:
+        """All effects are inherited, and `gathered` is all that is known of them."""
+        pedigree, width = self.pedigree, len(prior)
+        nothing = np.zeros(gathered.shape, np.float32), np.zeros(width, bool), np.zeros(width, np.int64), NO_CUT
+        return self.precisions(Evidence(pedigree.links, pedigree.groups, prior, width, *nothing), gathered)
 
 
 def function_variances(precisions: np.ndarray, functions: np.ndarray) -> np.ndarray:
