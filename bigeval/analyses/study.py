@@ -27,7 +27,7 @@ from bigeval.mme.statistics import Statistics, describe_records
 from bigeval.relationship.protocol import Relationship
 from bigeval.results.folder import ResultsFolder
 from bigeval.results.result import GeneticBase
-from bigeval.runtime.vector_file import Vector
+from bigeval.runtime.vector_file import Vector, VectorFile
 
 
 @dataclass
@@ -54,6 +54,13 @@ class Study:
     def x(self) -> np.ndarray:
         """The solutions, in memory."""
         return self.solutions[:]
+
+    def put_away_solutions(self) -> None:
+        """Keep them in a file until `x` is next asked for."""
+        if isinstance(solutions := vars(self).get("solutions"), np.ndarray):
+            self.solutions = VectorFile(self.runner.scratch, len(solutions))
+            self.solutions[0:] = solutions
+        vars(self).pop("x", None)
 
     @property
     def design(self) -> Design:

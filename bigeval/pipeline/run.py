@@ -167,6 +167,8 @@ def _placed(study: Study, plan: MemoryPlan, stages: dict[str, Stage]) -> tuple[M
 
 def _run_stage(study: Study, name: str, stage: Stage) -> Result:
     study.runner.enter(stage.allotment)
+    if study.domestic:  # the plan has room for one set of solutions
+        (study if name in _DOMESTIC else study.domestic).put_away_solutions()
     with contextlib.nullcontext() if name == "solve" else study.runner.stages.measure(name):
         result = stage.run(_seen_by(name, study))
     mark_compiled(name)

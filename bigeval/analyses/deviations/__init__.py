@@ -31,6 +31,7 @@ from bigeval.relationship.pedigree import Pedigree
 from bigeval.results.reader import COUNT, NUMBER, TEXT
 from bigeval.results.result import Result, Spool, Table
 from bigeval.results.tables import numbers_or_empty
+from bigeval.runtime.memory import release_freed_memory
 from bigeval.runtime.memory_plan import Array
 from bigeval.summary import DeviationsRow, DeviationsSummary, KnownParent, finite
 
@@ -46,7 +47,7 @@ _COLUMNS = pa.schema(
     }
     | dict.fromkeys(("dyd", "edc", "drp", "drp_weight"), NUMBER)
 )
-_SHOWN = 10
+_SHOWN, _ROWS_AT_ONCE = 10, 1 << 17
 _LEAST_PRECISION = 1e-3  # times the genetic variance. A proof with less would be all noise
 
 
@@ -80,7 +81,9 @@ def declare(study: Study, request: list[Subject]) -> Needs:
     assert study.job.settings.deviations
     is_of_sires = study.job.settings.deviations.drp_for == "sires"
     rows = count_parents(study) // 2 if is_of_sires else study.animal_block.rows
-    return Needs(alone=[*declare_sums(study, request), Array("de-regression", (rows, 16 + 6 * len(request[0].traits)))])
+    proofs = Array("de-regression", (rows, 16 + 6 * len(request[0].traits)))
+    batch = Array("batches of a file", (min(_ROWS_AT_ONCE, study.design.size), len(_COLUMNS)))
+    return Needs(alone=[*declare_sums(study, request), proofs], writing=[batch * 16])
 
 
 def run(study: Study, request: list[Subject]) -> Result:
@@ -100,9 +103,12 @@ def run(study: Study, request: list[Subject]) -> Result:
             else None
         )
         own = OwnSums(study, subject)
+        release_freed_memory()
         chosen = _chosen(study, settings, subject, pedigree, own)
         sums = ProgenySums(study, subject, pedigree, own, chosen.max(axis=0))
+        release_freed_memory()
         proofs = _deregress(study, subject, pedigree, own, sums, chosen)
+        release_freed_memory()
         for columns in _rows(study, subject, own, sums, herds, proofs):
             spool.write(columns)
         for at, (trait, its) in enumerate(zip(subject.traits, proofs, strict=True)):
@@ -189,7 +195,8 @@ def _rows(
 ) -> Iterator[list[pa.Array]]:
     names = string_array([study.design.model.traits[trait].name for trait in subject.traits])
     first, base = study.animal_block.groups, _base(study, subject)
-    for labels in study.problem.dataset.label_batches(ANIMALS):
+    step, stored = max(1, _ROWS_AT_ONCE // len(names)), study.problem.dataset.label_batches(ANIMALS)
+    for labels in (batch.slice(at, step) for batch in stored for at in range(0, len(batch), step)):
         rows, first = np.arange(first, first + len(labels)), first + len(labels)
         records = own.records[:, rows].T
         progeny = records if subject.is_sire_model else of_parents(sums.progeny, rows)

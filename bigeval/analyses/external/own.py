@@ -13,7 +13,6 @@ from bigeval.analyses.trait_records import inherited_effects, trait_records
 from bigeval.mme.equations import Equations
 from bigeval.mme.estimability import Estimability
 from bigeval.mme.proofs import unit_variances
-from bigeval.runtime.vector_file import VectorFile
 
 
 class Own(NamedTuple):
@@ -32,8 +31,8 @@ def evaluate_own(study: Study, given: Given, base: np.ndarray | None, *, is_take
 
     solution, conventional = study.equations().solve(), study
     converged, means = solution.converged, base_means(study, solution.x[0])
-    study.solutions = VectorFile(study.runner.scratch, study.design.size)
-    study.solutions[0:] = solution.x[0]
+    study.solutions = solution.x[0]
+    study.put_away_solutions()
     _, study.estimability = study.runner.where_solved(study.problem, _estimability)
     if study.problem.dataset.genotypes:  # foreign proofs hold none of these
         conventional = replace(study, problem=study.without_genotypes([])[0])
