@@ -204,14 +204,13 @@ def _values(curves: list[Curve], at: np.ndarray) -> Iterator[pa.RecordBatch]:
             curve.basis(at),
             (curve.effects[0].term.name, curve.study.design.model.traits[curve.trait].name),
         )
-        for stored in curve.study.problem.dataset.label_batches(ANIMALS):
-            for labels in (stored.slice(start, step) for start in range(0, len(stored), step)):
-                count, values = len(labels), curve.coefficients(first, len(labels)) @ basis
-                columns = [
-                    labels.take(from_numpy(np.arange(count).repeat(len(at)))),
-                    *(cycled([name], values.size) for name in names),
-                ]
-                yield pa.record_batch(
-                    [*columns, from_numpy(np.tile(at, count)), from_numpy(values.ravel())], names=_VALUES.names
-                )
-                first += count
+        for labels in curve.study.problem.dataset.label_slices(ANIMALS, step):
+            count, values = len(labels), curve.coefficients(first, len(labels)) @ basis
+            columns = [
+                labels.take(from_numpy(np.arange(count).repeat(len(at)))),
+                *(cycled([name], values.size) for name in names),
+            ]
+            yield pa.record_batch(
+                [*columns, from_numpy(np.tile(at, count)), from_numpy(values.ravel())], names=_VALUES.names
+            )
+            first += count

@@ -86,9 +86,10 @@ def matching_codes(dataset: Dataset, factor: Factor, values: list[str], name: st
     return np.array(codes, np.int32)
 
 
-def wanted_by(trait: Trait, model: Model, dataset: Dataset, name: str) -> Wanted:
-    factors, asker = (
-        {model.factor((column,)): values for column, values in trait.where.items()},
-        f"[traits.{trait.name}] where",
-    )
+def wanted_where(where: dict[str, list[str]], model: Model, dataset: Dataset, name: str, asker: str) -> Wanted:
+    factors = {model.factor((column,)): values for column, values in where.items()}
     return [(factor, matching_codes(dataset, factor, values, name, asker)) for factor, values in factors.items()]
+
+
+def wanted_by(trait: Trait, model: Model, dataset: Dataset, name: str) -> Wanted:
+    return wanted_where(trait.where, model, dataset, name, f"[traits.{trait.name}] where")

@@ -93,22 +93,21 @@ def _animal_batches(solved: Solved) -> Iterator[pa.RecordBatch]:
     degrees = np.array([effect.degree for effect in effects], np.int32)
     inbreeding = _inbreeding_reader(solved.dataset)
     start, step = 0, max(1, 2 * LABEL_BATCH // len(effects))
-    for stored in solved.dataset.label_batches(ANIMALS):
-        for labels in (stored.slice(at, step) for at in range(0, len(stored), step)):
-            count, rows = len(labels), slice(start, start + len(labels))
-            first = effects[0].start + start * block.width
-            values = solved.x[first : first + count * block.width].reshape(count, -1)[:, : block.inherited]
-            columns = [
-                labels.take(from_numpy(np.repeat(np.arange(count), len(effects)))) if len(effects) > 1 else labels,
-                cycled([effect.term.name for effect in effects], count),
-                from_numpy(np.tile(degrees, count)),
-                cycled([names[effect.trait] for effect in effects], count),
-                from_numpy(((values - base) * scales).ravel()),
-                from_numpy(np.repeat(inbreeding(rows), len(effects))),
-                *(numbers_or_empty(other[rows]) for other in others),
-            ]
-            yield pa.record_batch(columns, names=[*ANIMAL_COLUMNS.names, *more])
-            start += count
+    for labels in solved.dataset.label_slices(ANIMALS, step):
+        count, rows = len(labels), slice(start, start + len(labels))
+        first = effects[0].start + start * block.width
+        values = solved.x[first : first + count * block.width].reshape(count, -1)[:, : block.inherited]
+        columns = [
+            labels.take(from_numpy(np.repeat(np.arange(count), len(effects)))) if len(effects) > 1 else labels,
+            cycled([effect.term.name for effect in effects], count),
+            from_numpy(np.tile(degrees, count)),
+            cycled([names[effect.trait] for effect in effects], count),
+            from_numpy(((values - base) * scales).ravel()),
+            from_numpy(np.repeat(inbreeding(rows), len(effects))),
+            *(numbers_or_empty(other[rows]) for other in others),
+        ]
+        yield pa.record_batch(columns, names=[*ANIMAL_COLUMNS.names, *more])
+        start += count
 
 
 def _inbreeding_reader(dataset: Dataset) -> Callable[[slice], np.ndarray]:

@@ -195,8 +195,7 @@ def _rows(
 ) -> Iterator[list[pa.Array]]:
     names = string_array([study.design.model.traits[trait].name for trait in subject.traits])
     first, base = study.animal_block.groups, _base(study, subject)
-    step, stored = max(1, _ROWS_AT_ONCE // len(names)), study.problem.dataset.label_batches(ANIMALS)
-    for labels in (batch.slice(at, step) for batch in stored for at in range(0, len(batch), step)):
+    for labels in study.problem.dataset.label_slices(ANIMALS, max(1, _ROWS_AT_ONCE // len(names))):
         rows, first = np.arange(first, first + len(labels)), first + len(labels)
         records = own.records[:, rows].T
         progeny = records if subject.is_sire_model else of_parents(sums.progeny, rows)

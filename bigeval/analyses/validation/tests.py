@@ -24,7 +24,7 @@ from bigeval.findings import Findings
 from bigeval.inference.linear_functions import Fill, variances_of
 from bigeval.job.routine import TESTS, Test, Validation
 from bigeval.mme.problem import Problem
-from bigeval.mme.selection import Wanted, matching_codes
+from bigeval.mme.selection import Wanted, wanted_where
 from bigeval.summary import TestRow
 
 
@@ -50,11 +50,7 @@ def check_tests(study: Study, settings: Validation) -> Asked | None:
             raise study.fault("validation.tests", f"test {test} needs {lacks[test]}. Take it out.")
         if lacks.get(test) and has_all:
             study.found.note("validation-left-out", f"Test {test} is not made: it needs {lacks[test]}.")
-    factors = {model.factor((column,)): values for column, values in settings.first.items()}
-    first = [
-        (factor, matching_codes(dataset, factor, values, "The records", "[validation] first"))
-        for factor, values in factors.items()
-    ]
+    first = wanted_where(settings.first, model, dataset, "The records", "[validation] first")
     return Asked([test for test in TESTS if (has_all or test in named) and not lacks.get(test)], subjects, first)
 
 

@@ -81,6 +81,11 @@ class Dataset:
             yield from self.pedigree.label_batches("animals")
         yield from self.records.label_batches(self.records.facts["level_sets"][level_set]["labels"])
 
+    def label_slices(self, level_set: str, most: int) -> Iterator[pa.Array]:
+        """Do as `label_batches` does, for a table that has several rows for each label."""
+        for stored in self.label_batches(level_set):
+            yield from (stored.slice(at, most) for at in range(0, len(stored), most))
+
     def labels(self, level_set: str) -> pa.Array:
         return pa.chunked_array(list(self.label_batches(level_set)), pa.string()).combine_chunks()
 
