@@ -3,6 +3,7 @@
 import contextlib
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from bigeval.job.column_names import may_name_the_animal, role_of
 
 MISSING_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0)
 _MOST_COLUMNS, _FEW_VALUES = 200, 12
+_LEAST_NUMBERS = 0.8  # of the cells of a column that also has a few words, such as "died"
 _WORDS = {
     "group": "cg hys hy htd hym contemporary",
     "herd": "herd flock farm site location loc env environment trial station betrieb troupeau rebano kudde",
@@ -37,7 +39,8 @@ _DATE = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T].*)?$"
 class Column:
     name: str
     text: pa.Array
-    numbers: np.ndarray | None  # if all its cells are numbers
+    numbers: np.ndarray | None  # if its cells are numbers, but for the strays
+    strays: list[str]
 
     @cached_property
     def filled(self) -> float:
@@ -91,17 +94,27 @@ class Column:
         return "class" if self.levels <= max(_FEW_VALUES, len(self.text) // 20) else "label"
 
 
-def read_columns(table: Table) -> list[Column]:
+def read_columns(table: Table, without: Callable[[tuple[str, ...]], Table]) -> list[Column]:
+    """`without` opens the table again, with these words as missing values."""
     names = [name for name in table.columns if name and table.columns.count(name) == 1][:_MOST_COLUMNS]
     first = next(table.batches(names, []))
-    numeric = [
-        name
-        for name in names
-        if matches(first.text[name].drop_null(), r"^[-+]?[.,]?\d").sum() == len(first.text[name].drop_null())
-    ]
-    numbers = _numbers(table, numeric)
+    strays = {name: found for name in names if (found := _strays(first.text[name].drop_null())) is not None}
+    words = tuple(word for found in strays.values() for word in found)
+    numbers = _numbers(without(words) if words else table, list(strays))
     size = min([first.size, *map(len, numbers.values())])  # a batch ends by its bytes too
-    return [Column(name, first.text[name][:size], numbers[name][:size] if name in numbers else None) for name in names]
+    return [
+        Column(name, first.text[name][:size], numbers[name][:size], strays[name])
+        if name in numbers
+        else Column(name, first.text[name][:size], None, [])
+        for name in names
+    ]
+
+
+def _strays(cells: pa.Array) -> list[str] | None:
+    """Return the few cells that are no numbers, or None for a column of text."""
+    others = cells.filter(pc.invert(pc.match_substring_regex(cells, r"^[-+]?[.,]?\d")))
+    is_text = len(others) > (1 - _LEAST_NUMBERS) * len(cells) or len(others.unique()) > _FEW_VALUES
+    return None if is_text else others.unique().to_pylist()
 
 
 def _numbers(table: Table, names: list[str]) -> dict[str, np.ndarray]:

@@ -78,10 +78,13 @@ def _records(path: Path, traits: Sequence[str]) -> tuple[tables.Table, list[Colu
     """Of several sheets, it is the one with most measurements."""
 
     def read(sheet: str | None) -> tuple[tables.Table, list[Column], str | None]:
-        table = tables.open_table(path, tables.ReadOptions("records", sheet=sheet), traits)
+        def opened(missing: tuple[str, ...] = ()) -> tables.Table:
+            return tables.open_table(path, tables.ReadOptions("records", missing, sheet=sheet), traits)
+
+        table = opened()
         if not table.has_header:
             raise InputError(f"{table.name} has no header. Add a line that names its columns.", code="layout-unclear")
-        return table, read_columns(table), sheet
+        return table, read_columns(table, opened), sheet
 
     def measurements(columns: list[Column]) -> float:
         return sum(each.filled * len(each.text) for each in columns if each.meaning == "measurement")
@@ -144,9 +147,8 @@ def _lines(guess: Guess, paths: dict[str, str], sheets: dict[str, str | None]) -
     yield "# A first job, guessed from the names and values of the columns. Make the model your own."
     yield "# `bigeval check` shows what it reads, and `bigeval schema` gives your editor every key."
     yield from ("", "[data]", *(f"{key} = {toml_value(path)}" for key, path in paths.items()))
-    used = [*guess.traits, *guess.other_traits, *guess.all("age", "days in milk")]
-    if codes := sorted({code for each in used for code in each.missing_codes}):
-        yield f"missing = [{', '.join(f'{code:g}' for code in codes)}]    # these look like codes, not measurements"
+    if codes := guess.missing_codes():
+        yield f"missing = [{', '.join(map(toml_value, codes))}]    # these look like codes, not measurements"
     for role, sheet in sheets.items():
         yield from ("", f"[format.{role}]", f"sheet = {toml_value(sheet)}") if sheet else ()
     yield from ("", "[traits]", "# A bare name is a fixed class, a:b joins classes, and cov() is a regression.")
@@ -175,6 +177,10 @@ def _advice(guess: Guess, is_related: bool) -> Iterator[str]:
     if not (is_related or guess.first("sire")):
         yield "# With no pedigree or genotypes, there are no breeding values."
     models = " ".join(term for trait in guess.traits for term in guess.fixed_terms(trait))
+    dates = [each.name for each in guess.all("date") if written(each.name) not in models]
+    if dates and not guess.first("group", "year"):
+        yield f"# The models mix all years. Add a column with the year of {dates[0]} to the records, and fit it:"
+        yield "# without it, a change in feeding or weather passes for a genetic one."
     meanings = "group", "herd", "year", "season", "date", "days in milk", "age", "class", "label"
     if unused := [each.name for each in guess.all(*meanings) if written(each.name) not in models]:
         yield f"# Not in any model: {' '.join(some_of(unused, most=_MOST_SHOWN).split())}."

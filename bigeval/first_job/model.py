@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bigeval.data.tables.header import has_digit
 from bigeval.first_job.columns import Column
 from bigeval.job.terms import written
 
@@ -27,6 +28,14 @@ class Guess:
 
     def first(self, *meanings: str) -> Column | None:
         return next((each for meaning in meanings for each in self.all(meaning)), None)
+
+    def missing_codes(self) -> list[int | str]:
+        """They will hold for every column. A word that is also a level, or a cell with digits, is left to the run."""
+        used = [*self.traits, *self.other_traits, *self.all("age", "days in milk")]
+        classes = [each for each in self._columns if each.numbers is None and each.meaning != "label"]
+        levels = {level for each in classes for level in each.text.unique().to_pylist()}
+        words = {word for each in used for word in each.strays if not has_digit(word)} - levels
+        return [*sorted({int(code) for each in used for code in each.missing_codes}), *sorted(words)]
 
     def is_repeated(self, trait: Column) -> bool:
         codes = self.animal.codes[_seen(trait) & (self.animal.codes >= 0)] if self.animal else np.empty(0)

@@ -37,6 +37,30 @@ def test_sheep_in_one_workbook(tmp_path):
         assert "first.toml exists" in command("init", "lambs.csv", "--out", "first.toml", status=2)
 
 
+@pytest.mark.parametrize("name", ["lambs.xlsx", "lambs.csv"])
+def test_a_title_words_among_weights_and_dates_for_years(tmp_path, name):
+    write_demo(tmp_path)
+    lambs = pd.read_csv(tmp_path / "lambs.csv").drop(columns=["ywt", "age"]).astype({"wwt": object})
+    lambs["DOB"] = lambs.pop("year").astype(str) + "-03-14"
+
+    def save():
+        blank = [None] * lambs.shape[1]
+        rows = pd.DataFrame([["Lamb weights", *blank[1:]], blank, list(lambs), *lambs.to_numpy().tolist()])
+        (rows.to_csv if name.endswith("csv") else rows.to_excel)(tmp_path / name, index=False, header=False)
+
+    lambs.loc[[3, 50], "wwt"] = "died", "n/a"
+    save()
+    job = first_job(tmp_path, name, "pedigree.csv")
+    assert job["traits"] == {"wwt": "flock + sex + animal(id)"} and job["data"]["missing"] == ["died", "n/a"]
+    assert "with the year of DOB" in (tmp_path / "first.toml").read_text("utf-8")
+
+    lambs.loc[[3, 50], "wwt"] = "M", "about 25"  # as codes, these would blank a sex and hide a record
+    save()
+    with contextlib.chdir(tmp_path):
+        assert "missing" not in command("init", name, "pedigree.csv", "--out", "second.toml")
+        assert "'M'" in command("run", "second.toml", status=2)
+
+
 def test_test_days_with_genotypes(tmp_path):
     write_population(Population(animals=500, years=4, herds=2, test_days=6, genotyped=100, markers=200), tmp_path)
     files = tomllib.loads((tmp_path / "job.toml").read_text())["data"]

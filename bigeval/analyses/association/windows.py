@@ -50,7 +50,7 @@ def read_genome(study: Study, settings: Association) -> Genome:
         )
         where = "" if any(chromosomes) else ", on one chromosome"
         found.note(
-            "association", f"The markers are taken in the order of their file{where}. [association] map can place them."
+            "association", f"The markers are taken in the order of their file{where}. A `map` can place them."
         )
     study.found.publish(found)
     names = {name: at for at, name in enumerate(sorted(set(chromosomes), key=lambda name: (len(name), name)))}

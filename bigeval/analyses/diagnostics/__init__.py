@@ -1,10 +1,12 @@
 """[diagnostics]: residuals, Wald tests of the fixed terms, and predicted means. Each has a module of its name."""
 
+import copy
 from typing import NamedTuple
 
 from bigeval.analyses.diagnostics import means, residuals, wald
 from bigeval.analyses.study import Study
 from bigeval.data.store.dataset import CHUNK
+from bigeval.inference.choice import choose_engine
 from bigeval.inference.needs import Needs
 from bigeval.job.sections import Diagnostics
 from bigeval.results.result import Result
@@ -33,5 +35,8 @@ def declare(study: Study, request: Request) -> Needs:
 
 def run(study: Study, request: Request) -> Result:
     result = Result({"diagnostics": {}}) | (residuals.run(study) if request.section.residuals else Result())
+    if solves := request.section.wald * wald.solves(study) + sum(len(each.levels) for each in request.classes):
+        study = copy.copy(study)
+        study.problem = choose_engine(study.runner, study.problem, solves)
     result |= wald.run(study) if request.section.wald else Result()
     return result | (means.run(study, request.classes) if request.classes else Result())

@@ -32,7 +32,8 @@ _COLUMNS = pa.schema(
 _TOLERANCE, _ROUNDING = 1e-9, 1e-5
 # Each column costs a solve. A trait's largest terms go untested until so many are left.
 _MOST_COLUMNS, _FEW_COLUMNS, _MOST_WORK = 1000, 60, 1e9
-_MOST_KEPT, _MOST_PASSES = 25_000_000, 2e10  # elements of vectors, for the degrees of freedom of one term
+# For the degrees of freedom of one term: the elements of its vectors, and those of W and x in all its passes.
+_MOST_KEPT, _MOST_PASSED = 25_000_000, 5e8
 
 
 def _places(study: Study, trait: int) -> tuple[dict[Term, np.ndarray], list[Term]]:
@@ -46,6 +47,10 @@ def _places(study: Study, trait: int) -> tuple[dict[Term, np.ndarray], list[Term
         large.append(max(places, key=lambda term: len(places[term])))
         del places[large[-1]]
     return places, large
+
+
+def solves(study: Study) -> int:
+    return sum(len(own) for trait in range(len(study.design.means)) for own in _places(study, trait)[0].values())
 
 
 def declare(study: Study) -> list[Array]:
@@ -146,7 +151,8 @@ def _tests(study: Study, at: int) -> list[tuple]:
 def _denominator(study: Study, kept: np.ndarray, hypothesis: np.ndarray) -> float:
     """Return NaN where the variances count as known: they were given, or the data are very many."""
     q, moves, size = len(hypothesis), study.variance_errors, study.design.size
-    if not (q and moves) or q * size > min(_MOST_KEPT, _MOST_PASSES / len(moves)):
+    one_pass = size + study.problem.dataset.record_count * len(study.design.effects)
+    if not (q and moves) or q * size > _MOST_KEPT or q * len(moves) * one_pass > _MOST_PASSED:
         return np.nan
 
     def task(equations: Equations, solve: Solve, rows: np.ndarray) -> np.ndarray:

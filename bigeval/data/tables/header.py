@@ -281,3 +281,14 @@ class NamedColumns:
             find_column(name, written, head.name, hint)
         told = note("file-layout", f"{head.name}: took the first column, which has no name, as '{name}'.")
         return [name, *names[1:]], [told]
+
+
+class AnyColumns(NamedColumns):
+    """Finds a table whose names are not known yet. A title is told from the header by its empty cells."""
+
+    def __init__(self) -> None:
+        super().__init__([])
+
+    def scores(self, head: Head) -> list[int]:
+        half = head.used_width() / 2
+        return [sum(map(bool, head.rows[index].cells)) > half for index in head.candidates()]

@@ -13,7 +13,7 @@ import pyarrow as pa
 from bigeval.data.tables import arrays
 from bigeval.data.tables.cells import TextCleaner, decoded
 from bigeval.data.tables.delimited import DelimitedFile
-from bigeval.data.tables.header import NamedColumns, find_column, fold
+from bigeval.data.tables.header import AnyColumns, NamedColumns, find_column, fold
 from bigeval.data.tables.numbers import NumberParser, typed_numbers
 from bigeval.data.tables.options import ReadOptions
 from bigeval.data.tables.part import BadCell, Chunk, Part
@@ -209,7 +209,7 @@ def _joined(pieces: list[Batch]) -> Batch:
 
 def open_table(source: Source, options: ReadOptions, needed: Sequence[str], ids: Sequence[str] = ()) -> Table:
     """Open a table that must have the `needed` columns, whatever their case and padding. `ids` hold animals."""
-    return Table(source, options, NamedColumns(needed, ids))
+    return Table(source, options, NamedColumns(needed, ids) if needed else AnyColumns())
 
 
 def open_pedigree(

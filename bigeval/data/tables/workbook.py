@@ -84,7 +84,7 @@ class Workbook(Part):
         candidates = []
         for title in self._titles(book):
             with _blaming_the_workbook(self.name):
-                sheet = book.get_sheet_by_name(title)
+                sheet = book.get_sheet_by_name(title, load_merged_cells=True)
             if (head := self._head(sheet)).rows:
                 candidates.append((max(wanted.score(row.cells) for row in head.rows), sheet, head))
         if not candidates:
