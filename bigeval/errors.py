@@ -16,6 +16,10 @@ class InputError(ValueError):
         super().__init__(*args)
         self.code = code
 
+    def _render_traceback_(self) -> list[str]:
+        """IPython shows this in place of bigeval's own frames, which say nothing of the input."""
+        return [f"InputError: {self} [{self.code}]"]
+
 
 class Failure(OSError):
     """Something that the run depends on has failed, and the input is not at fault."""

@@ -125,9 +125,10 @@ def _blocks(effect: _Effect) -> list[Figure | Table]:
     if len(ebv.counts) > 2 and ebv.count > 500 and ebv.counts.max() > 1.7 * np.sort(ebv.counts)[-2]:
         caption += " A spike is usually animals on which the records say nothing."
     figures = [charts.histogram("Breeding values", ebv.edges, ebv.counts, ("EBV", "Animals"), caption)]
-    header = ["Rank", "Animal", "EBV", "Inbreeding"]
+    is_inbred = any(row["inbreeding"] for row in effect.top)
+    header = ["Rank", "Animal", "EBV", *["Inbreeding"] * is_inbred]
     rows: list[list[str | Bar]] = [
-        [str(rank), label(row["animal"]), number(row["ebv"], scale), f"{row['inbreeding'] or 0:.1%}"]
+        [str(rank), label(row["animal"]), number(row["ebv"], scale), *[f"{row['inbreeding'] or 0:.1%}"] * is_inbred]
         for rank, row in enumerate(effect.top, start=1)
     ]
     if reliability.count:

@@ -34,7 +34,9 @@ def _of_the_evaluation(summary: Summary) -> Iterator[str]:
     )
     tests = summary["association"]["effects"] if "association" in summary else []
     found = [
-        f"{row['significant']:,} of {row['tested']:,} for {effect_name(row['term'], row['trait'])}" for row in tests
+        f"{row['significant']:,} of {row['tested']:,} for "
+        f"{effect_name(row['term'], row['trait'], row['coefficient'] or None)}"
+        for row in tests
     ]
     yield from _listed("Significant markers", found)
     indices = summary["index"]["traits"] if "index" in summary else {}

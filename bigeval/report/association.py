@@ -84,7 +84,8 @@ def _strongest(columns: dict[str, np.ndarray]) -> Table:
         ]
         for at in np.argsort(columns["p_value"], kind="stable")[:_STRONGEST]
     ]
-    return Table("The strongest markers", ["Marker", "Chromosome", "Position", "Effect of a copy", "p"], rows, 2)
+    header = ["Marker", "Chromosome", "Position", "Effect of a copy", "p"]
+    return Table("The strongest markers", header, rows, 2, wide=True)
 
 
 def _thinned(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -9,6 +9,10 @@ from bigeval.summary import ChangesRow, ChangesSummary
 
 _MOST_EFFECTS, _MOST_ROWS, _FEWEST = 20, 5000, 10
 _COLUMNS = {"coefficient": COUNT, "kind": TEXT, "year": COUNT, "animals": COUNT, "correlation": NUMBER, "shift": NUMBER}
+_BY_YEAR = (
+    ("shift", "Mean change", "A slope means that the genetic trend has changed."),
+    ("correlation", "Correlation", "With the earlier values. It is lowest where most data are new."),
+)
 
 
 def changes_section(run: Run) -> Section | None:
@@ -63,12 +67,12 @@ def _by_year(run: Run, effect: ChangesRow, summary: ChangesSummary) -> list[Figu
         if row["coefficient"] == effect["coefficient"] and row["year"] is not None and row["animals"] >= _FEWEST:
             by_kind.setdefault(row["kind"], []).append(row)
     figures = []
-    for key, title in (("shift", "Mean change"), ("correlation", "Correlation")) if by_kind else ():
+    for key, title, caption in _BY_YEAR if by_kind else ():
         lines = [
             charts.Line(kind.capitalize(), [row["year"] for row in rows], [row[key] for row in rows])
             for kind, rows in by_kind.items()
         ]
-        figures.append(charts.line_chart(f"{title} by year of birth", lines, (summary["born"] or "", title)))
+        figures.append(charts.line_chart(f"{title} by year of birth", lines, (summary["born"] or "", title), caption))
     return figures
 
 

@@ -51,7 +51,8 @@ def _pedigree(counts: Counts, inbreeding: Distribution) -> Iterator[Table | Figu
     yield Table("Pedigree", [], _known(shown) + rows)
     if inbreeding.highest > 0:
         axes = ("Inbreeding, %", "Animals")
-        yield charts.histogram("Inbreeding", 100 * inbreeding.edges, inbreeding.counts, axes, colour=charts.PURPLE)
+        caption = "A mating of half-sibs gives 12.5%. Unknown parents count as unrelated."
+        yield charts.histogram("Inbreeding", 100 * inbreeding.edges, inbreeding.counts, axes, caption, charts.PURPLE)
 
 
 def _genotypes(counts: Counts) -> Table:

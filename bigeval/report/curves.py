@@ -49,7 +49,7 @@ def curve_blocks(curve: CurveRow, coefficients: dict[int, tuple[Distribution, Di
             2,
             "[merits] ranks all animals by any span.",
         ),
-        charts.line_chart("Variances", parts, (across, "Variance")),
+        charts.line_chart("Variances", parts, (across, "Variance"), "The phenotypic one is the sum of the others."),
         charts.line_chart("Heritability", [charts.Line("", at, curve["heritability"])], (across, "Heritability"), ends),
         Table("Coefficients", ["Degree", "Mean", "Standard deviation", "Mean reliability"], rows, folded=True),
     ]

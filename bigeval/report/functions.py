@@ -49,7 +49,8 @@ def _plots(run: Run, result: ConnectednessRow) -> list[Figure]:
             exact, colours = known[:, 0], (charts.ORANGE, charts.BLUE, charts.GREEN)
             clouds = [charts.Line(f"Function {at}", exact, known[:, at], colour=colours[at - 1]) for at in (1, 2, 3)]
             equal = np.array([[[exact.min()] * 2, [exact.max()] * 2]])
-            figures.append(charts.scatter(title, clouds, ("PEVMean", "Function"), "", equal))
+            caption = "The nearer the line, the better a function can stand in for the true errors."
+            figures.append(charts.scatter(title, clouds, ("PEVMean", "Function"), caption, equal))
     return figures
 
 

@@ -89,8 +89,9 @@ def _section(summary: ConnectednessSummary, row: Row, years: list[tuple], sires:
     section = Section(effect_name(row["term"], row["trait"]), lead, [Table("Figures", [], facts)])
     if years:
         line = charts.Line("", [year for year, _ in years], [share for _, share in years])
+        caption = "The share of your animals with a parent that is known from another group too."
         section.blocks.append(
-            charts.line_chart("Your links over the years", [line], ("Year", "Link share"), mark_y=0.0)
+            charts.line_chart("Your links over the years", [line], ("Year", "Link share"), caption, mark_y=0.0)
         )
     if row["advice"]:
         caption, cells = _ADVICE[row["advice"]], [[label(sire), f"{progeny:,}"] for sire, progeny, *_ in sires]

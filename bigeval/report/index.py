@@ -62,7 +62,8 @@ def _curves(run: Run, trait: str, chosen: float) -> list[Figure]:
         active = _mean_active(run, trait)
     if active:
         axes = (_PENALTY_AXIS, "Records with a weight")
-        figures.append(charts.line_chart("Sparsity along the path", active, axes, mark_x=mark))
+        caption = "The weaker the penalty, the more records an index uses."
+        figures.append(charts.line_chart("Sparsity along the path", active, axes, caption, mark_x=mark))
     return figures
 
 

@@ -77,15 +77,14 @@ def _figures(columns: dict[str, np.ndarray], slopes: Measures, summary: TrendsSu
     parts = {key: each for key, each in _PARTS.items() if key not in scores}
     changes = lines(parts, start=int(np.isfinite(columns["phenotypic"]).argmax()))
     inbreeding = [charts.Line("", columns["year"], 100 * columns["inbreeding"], colour=PURPLE)]
+    inbreeding *= bool(np.isfinite(columns["inbreeding"]).any())
     compared = "Least squares mistakes genetic change and culling for changes of the environment."
     return [
         *draw("Genetic trend", lines(_GENETIC), (born, "Mean EBV"), per_year(_GENETIC)),
         *draw("Where the change came from", changes, (recorded, "Change since the first year"), per_year(parts)),
         *draw("The records", lines(scores), (recorded, "Mean score"), per_year(scores)),
         *draw("Year effects", lines(_YEAR_EFFECTS), (recorded, "Difference from the first year"), compared),
-        *draw(
-            "Inbreeding", inbreeding if np.isfinite(columns["inbreeding"]).any() else [], (born, "Mean inbreeding, %")
-        ),
+        *draw("Inbreeding", inbreeding, (born, "Mean inbreeding, %"), "It rises faster when few sires are used."),
     ]
 
 

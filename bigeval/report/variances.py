@@ -1,6 +1,7 @@
 """Variance components with their errors, and the penalty's path."""
 
 import math
+import re
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -69,7 +70,7 @@ def _matrices(summary: Summary) -> list[Table]:
             header = ["", *(str(at) for at, _ in enumerate(names, start=1))]
             rows = [[f"{at}. {row[0]}", *row[1:]] for at, row in enumerate(rows, start=1)]
         caption = "" if is_small else "summary.json has the whole matrix."
-        tables.append(Table(f"Matrix: {label(name)}", header, rows, caption=caption, wide=is_small and len(matrix) > 3))
+        tables.append(Table(f"Matrix: {label(name)}", header, rows, caption=caption, wide=is_small and len(matrix) > 2))
     return tables
 
 
@@ -108,7 +109,11 @@ def _correlations(reml: RemlSummary) -> list[Figure]:
                 values[:, row, column] = np.array([ratio["estimate"], ratio["se"]], float)
             effects = {each.partition(":")[0] for each in names}
             shown = [each.partition(":")[2] or each for each in names] if len(effects) == 1 else names
+            if len(set(degrees := [re.sub(r"(legendre|cov)\(.*?\)\[", "[", each) for each in shown])) == len(shown):
+                shown = degrees  # or else only what they have in common would fit
             caption = "Green is positive and orange negative; the deeper, the stronger."
+            if any(ratio["estimate"] is None for ratio in ratios):
+                caption += " A cell is empty where a variance has vanished."
             figures.append(charts.correlation_map(f"Correlations: {label(name)}", shown, values[0], values[1], caption))
     return figures
 

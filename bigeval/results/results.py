@@ -55,7 +55,8 @@ class Results:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
-        return f"<bigeval.Results: {state} in {self.summary['iterations']} rounds, folder {self.folder}>"
+        place = f", folder {self.folder}" if self.folder else ""
+        return f"<bigeval.Results: {state} in {self.summary['iterations']} rounds{place}>"
 
     def _repr_html_(self) -> str:
         """A notebook shows the report, in a frame that keeps its styles to itself."""

@@ -79,6 +79,12 @@ def test_fits_end_at_a_maximum_and_the_evaluation_follows(case, method, tmp_path
     assert_matches_twin(scenario, results)
     fit, value = results.summary["reml"], dense(scenario.variances)
     slack = 1e-4 + 4 * fit["estimated"] / fit.get("samples", np.inf)
+    correlations = [
+        each["estimate"] for each in fit["ratios"] if (each["kind"], each["matrix"]) == ("correlation", "genetic")
+    ]
+    if (roots := scenario.variances["genetic"].diagonal() ** 0.5).min() > 0.02:
+        expected = (scenario.variances["genetic"] / np.outer(roots, roots))[np.triu_indices(len(roots), 1)]
+        assert correlations == pytest.approx(expected, abs=1e-4)  # they keep the floor of a specific variance
     for name, loadings in fit["loadings"].items():
         loadings, specific = np.array(loadings), np.diag(fit["specific"][name])
         assert loadings @ loadings.T + specific == pytest.approx(scenario.variances[name])

@@ -69,6 +69,7 @@ def test_the_demo_shows_every_analysis_with_the_right_animals(demo):
     assert re.search(r" [^U]*".join(best), page.text)
     deviations = [float(each) for each in re.findall(r"standard deviation ([\d.]+),", page.text)]
     assert deviations[1] == pytest.approx(np.std([row["ebv"] for row in rows]), abs=0.05)
+    assert '<figcaption class="caption"></figcaption>' not in page.source
     assert not re.search(r"\b(nan|inf|None)\b", re.sub(r"base64,[^\"]*", "", page.source))
     assert all(link.startswith(("#", "data:")) for link in page.links) and "script" not in page.tags
 
@@ -138,7 +139,7 @@ def test_the_page_does_not_grow_with_the_animals(tmp_path):
     write_report(tmp_path, summary)
     page = Page(tmp_path)
     assert len(page.source) < small + 10_000
-    assert re.search(r" \S+ \S+ \d+ ".join(map(str, np.argsort(-ebv)[:10])), page.text)
+    assert re.search(r" \S+ \d+ ".join(map(str, np.argsort(-ebv)[:10])), page.text)
 
 
 @given(st.lists(st.lists(st.floats(-(2.0**66), 2.0**66, width=32), min_size=1, max_size=20), min_size=1, max_size=5))

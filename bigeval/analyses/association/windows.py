@@ -49,9 +49,7 @@ def read_genome(study: Study, settings: Association) -> Genome:
             np.arange(1.0, count + 1),
         )
         where = "" if any(chromosomes) else ", on one chromosome"
-        found.note(
-            "association", f"The markers are taken in the order of their file{where}. A `map` can place them."
-        )
+        found.note("association", f"The markers are taken in the order of their file{where}. A `map` can place them.")
     study.found.publish(found)
     names = {name: at for at, name in enumerate(sorted(set(chromosomes), key=lambda name: (len(name), name)))}
     codes = np.array([names[name] for name in chromosomes])

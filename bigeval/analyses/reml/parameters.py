@@ -185,9 +185,10 @@ class Parameters:
 
     def unpack(self, theta: np.ndarray) -> Variances:
         """A stack of vectors gives stacks of matrices."""
-        return self._shifted(self._centred(theta), -1)
+        return self._shifted(self.centred(theta), -1)
 
-    def _centred(self, theta: np.ndarray) -> Variances:
+    def centred(self, theta: np.ndarray) -> Variances:
+        """Return the matrices, with a log-linear residual at the means of its covariates."""
         matrices = {name: linear(theta) for name, linear in self.linear.items()}
         for name, places in self.loading_places.items():
             matrices[name] = matrices[name] + np.einsum("...ar,...br->...ab", theta[..., places], theta[..., places])
@@ -225,7 +226,7 @@ class Parameters:
 
     def spreads(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """Return the phenotypic standard deviation on the scale of each row."""
-        return self._spreads_of(self._centred(theta))
+        return self._spreads_of(self.centred(theta))
 
     def _spreads_of(self, matrices: Variances) -> dict[str, np.ndarray]:
         traits = np.concatenate([each.traits for each in self.matrices])

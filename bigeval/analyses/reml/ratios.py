@@ -70,11 +70,9 @@ class Functions:
         ):
             values = self._by_delta_method(partial(_among_records, scales, formula))
             found.append({"kind": kind, "matrix": name, "labels": labels, **values})
-        spreads = self._parameters.spreads(self._theta)
+        spreads, whole = self._parameters.spreads(self._theta), self._parameters.centred(self._theta)
         for matrix in self._parameters.matrices:
-            alive = (
-                self._parameters.linear[matrix.name](self._theta).diagonal() > 20 * FLOOR * spreads[matrix.name] ** 2
-            )
+            alive = whole[matrix.name].diagonal() > 20 * FLOOR * spreads[matrix.name] ** 2
             for i, j in itertools.combinations(range(len(matrix.labels)), 2):
                 if matrix.held[i, j] != 0:
                     values = self._by_delta_method(partial(_correlation, matrix.name, i, j))
