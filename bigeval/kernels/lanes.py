@@ -5,6 +5,7 @@ element as one LLVM vector, with the arithmetic of a float. So the same source s
 lanes are vectorised whatever the compiler can prove, and no lane ever affects another.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -49,7 +50,7 @@ def doubled(dtype: np.dtype) -> np.dtype:
 
 def zeros(shape: int | tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """No element straddles two cache lines."""
-    raw = np.zeros(int(np.prod(shape)) * dtype.itemsize + _LINE, np.uint8)
+    raw = np.zeros((math.prod(shape) if isinstance(shape, tuple) else shape) * dtype.itemsize + _LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _LINE)
 
 

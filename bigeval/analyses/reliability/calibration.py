@@ -24,6 +24,7 @@ from bigeval.runtime.memory_plan import Array
 _FEWEST_SOLVES, _MOST_SOLVES, _EQUATIONS_SOLVED = 16, 1024, 6e7
 _FEWEST_ANIMALS = 8
 _WITHOUT_LANES = 8  # times as much a solve
+_INTERPRETER = 30_000  # equations: a round of fewer costs as much, in Python
 _FITTED, _MEASURED = 1 << 15, 1 << 20  # levels of each kind
 _AT_ONCE = 1 << 14
 
@@ -38,7 +39,7 @@ def most_solves(problem: Problem) -> int:
     size = (
         problem.design.size + problem.genotype_bytes / 100 + problem.dense_rows**2 / 100 * (not problem.genotype_bytes)
     )
-    affordable = _EQUATIONS_SOLVED / size / (1 if problem.has_only_pedigree else _WITHOUT_LANES)
+    affordable = _EQUATIONS_SOLVED / max(size, _INTERPRETER) / (1 if problem.has_only_pedigree else _WITHOUT_LANES)
     return int(np.clip(affordable // _FEWEST_SOLVES * _FEWEST_SOLVES, _FEWEST_SOLVES, _MOST_SOLVES))
 
 
