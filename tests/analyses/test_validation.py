@@ -19,15 +19,22 @@ def recorded_at_birth(**options):
     return scenario
 
 
+def ancestors(pedigree, animal):
+    parents = {parent for row in pedigree if row[0] == animal for parent in row[1:3]}
+    return parents.union(*(ancestors(pedigree, parent) for parent in parents))
+
+
 @pytest.mark.parametrize("options", [{}, {"group_by": ["born"]}])
 def test_statistics_and_errors_against_the_dense_twin(options):
-    scenario = recorded_at_birth(**options)
+    scenario = recorded_at_birth(animals=150, records=400, **options)
     results = bigeval.run(scenario.job(validation={"by": "date", "after": datetime.date(2001, 12, 1)}))
     early = dataclasses.replace(scenario, records=[row for row in scenario.records if "2002" not in row["date"]])
     partial, whole = Dense(early), Dense(scenario)
     for found in results.summary["validation"]["results"]:
         trait = found["trait"]
         young = sorted({row["id"] for row in whole.rows if row["trait"] == trait and "2002" in row["date"]})
+        marked = {row["id"] for row in whole.rows if "2002" in row["date"]}
+        young = [each for each in young if not marked & ancestors(scenario.pedigree, each)]
         old = {row["id"] for row in partial.rows if row["trait"] == trait}
         if options:
             labels, _, shares = whole.twin._groups()
@@ -75,6 +82,16 @@ def test_the_right_model_passes(population):
     assert abs(found["prediction_slope"] - 1) < 3 * found["prediction_slope_se"]
     assert 0.4 < found["accuracy_ratio"] < 0.9
     assert not found["doubtful"] and not summary["warnings"]
+
+
+@pytest.mark.parametrize("maternal", [False, True])
+def test_selection_on_the_removed_records_is_not_taken_for_bias(tmp_path, maternal):
+    path = write_population(Population(animals=30_000, maternal=maternal), tmp_path)
+    path.write_text(path.read_text() + '[validation]\nby = "year"\nafter = 2019\n')
+    summary = bigeval.run(path).summary
+    for found in summary["validation"]["results"]:
+        assert abs(found["bias"]) < 3 * found["bias_se"] and 500 < found["animals"] < 9000
+    assert not summary["warnings"]
 
 
 @pytest.mark.parametrize(("genetic", "statistic", "side"), [(80, "dispersion", -1), (10, "prediction_slope", 1)])

@@ -17,7 +17,7 @@ from bigeval.analyses.study import Study
 from bigeval.analyses.trait_records import effect_name, effect_row, inherited_effects
 from bigeval.analyses.validation.prediction import prediction_slope
 from bigeval.analyses.validation.tests import Asked, Tests, check_tests
-from bigeval.analyses.validation.young import FEWEST_YOUNG, Split, solve_part, split_records
+from bigeval.analyses.validation.young import FEWEST_YOUNG, Split, chosen_on_later_records, solve_part, split_records
 from bigeval.errors import counted
 from bigeval.findings import Findings
 from bigeval.inference.linear_functions import variances_of
@@ -105,6 +105,13 @@ def _compare(study: Study, problem: Problem, x: np.ndarray, split: Split, found:
     comparisons = []
     for column, effect in enumerate(inherited_effects(study.design)):
         young, base = split.young[effect], study.base.animals if study.base else None
+        if left_out := int((chosen := chosen_on_later_records(problem, split, effect)).sum()):
+            found.note(
+                "validation-left-out",
+                f"{effect_name(study.design, effect)}: the validation leaves out {counted(left_out, 'young animal')} "
+                "that may owe their place to selection on the removed records.",
+            )
+            young = young[~chosen]
         if study.problem.has_fixed_groups:
             old = np.unpackbits(split.old[effect], count=effect.levels).view(bool)
             unplaced = _from_groups_without_records(problem, old)

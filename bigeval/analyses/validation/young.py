@@ -82,6 +82,22 @@ def split_records(study: Study, settings: Validation) -> Split:
     )
 
 
+def chosen_on_later_records(problem: Problem, split: Split, effect: Effect) -> np.ndarray:
+    """Flag an effect's young animals that descend from young animals, and its young dams that are young themselves.
+
+    Those parents were picked on records that the early evaluation lacks, so under the right model it underrates them.
+    """
+    young, pedigree = split.young[effect], problem.load_pedigree()
+    if pedigree is None:
+        return np.zeros(len(young), bool)
+    direct = [each for each in split.young if each.term.kind != "maternal"]
+    marks = np.zeros((pedigree.size, 1))
+    for each in direct or split.young:
+        marks[pedigree.groups + split.young[each]] = 1.0
+    own = 0.0 if direct and effect not in direct else marks[pedigree.groups + young, 0]
+    return pedigree.inherit(marks)[pedigree.groups + young, 0] > own
+
+
 def solve_part(study: Study, problem: Problem, what: str, found: Findings) -> tuple[np.ndarray, bool]:
     solution = study.runner.equations(problem).solve()
     if not solution.converged:
