@@ -1,12 +1,16 @@
 PYTHON ?= python3
+PYTEST = .venv-test/bin/python -m pytest --numprocesses=auto --maxprocesses=4
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: .venv-demo/installed
 	.venv-demo/bin/bigeval demo
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest --numprocesses=auto --maxprocesses=4
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv-test/installed
+	$(PYTEST) -m slow
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

@@ -5,6 +5,9 @@ import pytest
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
+# As the command line does: idle threads of OpenBLAS would spin on the core of the other worker.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # Hypothesis also draws on the literals of whichever modules are loaded, so its examples would vary with the test order.

@@ -65,6 +65,7 @@ def faults_of_fragment(code):
     return []
 
 
+@pytest.mark.slow
 @each_page
 def test_examples(page, demo, tmp_path):
     folder, printed = shutil.copytree(demo, tmp_path / "page"), ""

@@ -40,6 +40,7 @@ def test_p_values_equal_the_dense_test(route, groups, markers, tmp_path):
     assert results.summary["association"]["method"] == "exact" and not table["se_mc_se"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_sampled_errors_are_within_their_own_error(route, tmp_path):
     job = make_scenario(TWO_TRAITS).with_genotypes(tmp_path, method=route).job()

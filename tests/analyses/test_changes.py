@@ -89,6 +89,7 @@ def test_another_unit_is_a_warning(last_year):
     assert told(bigeval.run(job), "changes-widespread")
 
 
+@pytest.mark.slow
 def test_new_genotypes_in_the_folder_that_is_replaced(tmp_path):
     job = herds(
         tmp_path, "[reliability]\nsamples = 8\n", traits=2, maternal=True, groups=True, genotyped=200, markers=400

@@ -61,6 +61,7 @@ def job_of(model, sections, folder):
     return scenario, scenario.job(**sections, connectedness={"group": "herd:year", "method": "exact"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["direct", "iterative", "dask"])
 @pytest.mark.parametrize("model", MODELS)
 def test_all_analyses(model, engine, tmp_path, request):

@@ -65,6 +65,7 @@ def values(results):
     return {tuple(row.values())[:4]: row["ebv"] for row in results.animals.to_pylist()}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("model", [*MODELS, *OTHERS])
 def test_each_pair_works_or_is_refused(model, tmp_path):

@@ -136,6 +136,7 @@ def test_records_that_are_sorted_in_parts_give_the_same(monkeypatch):
     np.testing.assert_allclose(*paired(column(parts, "reliability"), column(whole, "reliability")), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_both_routes_agree_and_added_up_markers_have_no_bias(tmp_path, monkeypatch):
     simulated = Simulated(tmp_path, 3000, years=6, genotyped=1500, markers=4000)
     dense = simulated.run({"genomic": {"method": "dense"}}, **APPROXIMATE)["reliability"]
@@ -147,6 +148,7 @@ def test_both_routes_agree_and_added_up_markers_have_no_bias(tmp_path, monkeypat
     assert 0 < rms(added_up - by_markers) < 0.02 and abs(np.mean(added_up - by_markers)) < 0.004
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["dense", "markers"])
 def test_inbred_lines_need_no_pedigree(route, tmp_path):
     job = tomllib.loads(write_population(Population(400, plants=True, markers=600), tmp_path).read_text())

@@ -35,6 +35,7 @@ def with_herd_sires(pedigree, records):
     return pedigree.assign(sire=sires.to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_kind_of_animal_has_a_bias(shape, tmp_path):
     job = tomllib.loads(write_population(Population(4000, **SHAPES[shape]), tmp_path).read_text())

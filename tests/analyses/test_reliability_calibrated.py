@@ -22,6 +22,7 @@ POPULATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POPULATIONS)
 def test_32_samples_are_accurate_and_say_so(name, tmp_path, monkeypatch):
     """The share of the animals that are solved exactly is that of a population of 40,000."""

@@ -66,6 +66,7 @@ def test_mc_se_agrees_with_the_real_error(name):
     assert_honest(scenario, *((6, 100) if "fixed groups" in name else ()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), [("dense", {}), ("markers", {}), ("markers", {"group_by": ["born"]})])
 def test_mc_se_is_honest_in_single_step(method, options, tmp_path):
     scenario = make_scenario(SIMPLE, animals=120, records=200, **options)

@@ -42,6 +42,7 @@ def job_of(case, folder, **reml):
     return scenario, scenario.job(reml={"structure": structure} | reml)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if "markers" not in case])
 def test_exact_derivatives(case, tmp_path):
     scenario, job = job_of(case, tmp_path, method="exact")
@@ -57,6 +58,7 @@ def test_exact_derivatives(case, tmp_path):
     np.testing.assert_allclose(found.information, working @ P @ working.T, atol=1e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_sampled_derivatives(case, tmp_path):
     scenario, job = job_of(case, tmp_path, method="monte-carlo", samples=200)
@@ -68,6 +70,7 @@ def test_sampled_derivatives(case, tmp_path):
     assert (abs(errors) < 4 * found.gradients.std(axis=0) / np.sqrt(200)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "method"),
     [*((case, "exact") for case in ("cs", "fa", "rr", "rr, fixed groups", "rr, curves")), ("rr", "monte-carlo")],

@@ -20,6 +20,7 @@ def tests_of(job):
 tests_of.__test__ = False
 
 
+@pytest.mark.slow
 def test_a_right_model_passes_and_its_standard_errors_hold():
     found = pd.concat(tests_of(dairy(seed, herds=12, bulls=5).job(validation=SECTION)) for seed in range(40))
     assert 0.9 <= (found["verdict"] == "pass").mean() < 1
@@ -146,6 +147,5 @@ def test_refusals(section, words):
 
 def test_too_few_sires_give_no_verdict():
     results = bigeval.run(dairy(herds=2, cows=3).job(validation=SECTION))
-    assert {each["verdict"] for each in results.summary["validation"]["tests"]} == {"not tested"} and len(
-        told(results, "validation-left-out")
-    ) == 3
+    assert {each["verdict"] for each in results.summary["validation"]["tests"]} == {"not tested"}
+    assert sum("is not made" in each for each in told(results, "validation-left-out")) == 3

@@ -49,6 +49,7 @@ def cut_and_whole(job, client):
     return cut, whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_random_models(seed, client):
     scenario = random_scenario(seed)
@@ -63,6 +64,7 @@ def test_the_reduced_animal_model(seed, client, monkeypatch):
     assert_matches_twin(scenario, cut_and_whole(scenario.job(solver=TIGHT), client)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["markers", "dense"])
 @pytest.mark.parametrize("groups", ["fixed", "metafounder"])
 def test_single_step(method, groups, client, tmp_path):
@@ -90,6 +92,7 @@ def _sires_and_their_ancestors(folder):
     return sum(animal >= 0 for animal in found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2, 8])
 @pytest.mark.parametrize("shape", [{"traits": 2, "maternal": True, "missing": 0.3}, {"test_days": 8}])
 def test_herds_stay_together_and_the_rounds_do_not_grow(workers, shape, tmp_path, monkeypatch):
@@ -119,6 +122,7 @@ def test_a_column_that_is_fixed_for_one_trait_and_random_for_another(client):
     assert_matches_twin(scenario, cut_and_whole(scenario.job(solver=TIGHT), client)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:NOT CONVERGED. REML")
 def test_analyses_give_what_they_give_in_one_process(client):
     scenario = make_scenario({"y": [GROUP, SEX, ANIMAL, PERMANENT]}, group_by=["born"])
@@ -131,6 +135,7 @@ def test_analyses_give_what_they_give_in_one_process(client):
     np.testing.assert_allclose(cut.connectedness["pevd"], whole.connectedness["pevd"], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_samples_are_cut_where_no_worker_holds_the_whole(tmp_path, monkeypatch):
     monkeypatch.undo()
     job = herds(tmp_path, "[reliability]\nsamples = 4\n", animals=20_000)

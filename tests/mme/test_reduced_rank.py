@@ -89,6 +89,7 @@ def test_with_a_threshold_trait():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["monte-carlo", "calibrated", "approximate"])
 @pytest.mark.parametrize("groups", GROUPS)
 def test_reliabilities_that_are_not_exact(method, groups):

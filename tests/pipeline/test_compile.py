@@ -4,6 +4,7 @@ import importlib
 import pkgutil
 
 import numba
+import pytest
 
 from bigeval import kernels
 from bigeval.data.genotypes import products
@@ -11,6 +12,7 @@ from bigeval.kernels import lookup, packed
 from tests.commands import ENVIRONMENT, command, finish, herds, start_command
 
 
+@pytest.mark.slow
 def test_every_kernel_is_compiled(tmp_path):
     assert "The kernels are in" in command("compile")
     modules = [

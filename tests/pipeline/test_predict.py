@@ -132,6 +132,7 @@ def predicted(folder, genotypes, *flags):
     return pq.read_table(folder / "new.parquet").to_pandas(), outcome.output
 
 
+@pytest.mark.slow
 def test_calves_get_what_the_next_run_gives_them(months):
     folder, later = months
     table, said = predicted(folder, "calves.bed", "--pedigree", str(folder / "calves.csv"))
@@ -146,6 +147,7 @@ def test_calves_get_what_the_next_run_gives_them(months):
     assert_allclose(merits["reliability"], table["reliability"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_animals_of_the_run_get_their_own_values(months):
     table, _ = predicted(months[0], "old.bed")
     both = table.merge(pq.read_table(months[0] / "run" / "animals.parquet").to_pandas(), on="animal")
@@ -153,6 +155,7 @@ def test_animals_of_the_run_get_their_own_values(months):
         assert_allclose(both[f"{column}_x"], both[f"{column}_y"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_calves_without_parents_are_reported(months):
     assert "neither the animal nor both its parents for 75 animals" in predicted(months[0], "calves.bed")[1]
 

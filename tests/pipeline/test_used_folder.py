@@ -400,11 +400,13 @@ def test_every_key_of_the_schema_is_tried():
     assert set(schema_keys()) - {key for changes in CHANGES.values() for key in changes} == ON_A_CLUSTER
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, key", [(name, key) for name, changes in CHANGES.items() for key in changes])
 def test_a_changed_key(compare, name, key):
     assert compare(name, {key: CHANGES[name][key]}) or key in WITHOUT_EFFECT
 
 
+@pytest.mark.slow
 def test_a_change_to_a_cluster(compare, tmp_path):
     assert not compare("plain", {"compute.workers": 1})
     with RealCluster(tmp_path) as cluster:
@@ -412,11 +414,13 @@ def test_a_change_to_a_cluster(compare, tmp_path):
         assert not compare("plain", {"compute": {"scheduler": cluster.address}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file, name, other", INPUTS)
 def test_a_changed_input(compare, file, name, other):
     assert compare(name, {}, [(file, other)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", JOBS)
 def test_no_change(compare, name):
     assert not compare(name, {})

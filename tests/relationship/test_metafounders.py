@@ -93,6 +93,7 @@ def expected_reliabilities(scenario, reference):
     return expected | {"pev": {key: errors.pev[key] for key in expected["reliability"]}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_exact_reliabilities_are_those_of_the_contrast_with_the_reference(route, tmp_path):
     scenario = related(make_scenario(TWO_TRAITS), tmp_path, route)
@@ -105,6 +106,7 @@ def test_exact_reliabilities_are_those_of_the_contrast_with_the_reference(route,
             np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_sampled_and_approximate_reliabilities(route, tmp_path):
     scenario = make_scenario({"y": [SEX, ANIMAL]}, animals=200, records=300).with_metafounders(tmp_path)
@@ -120,6 +122,7 @@ def test_sampled_and_approximate_reliabilities(route, tmp_path):
             assert rms(np.subtract(*paired(column(results, name), expected[name]))) < limit, (keys, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_reml_reaches_the_dense_optimum(route, tmp_path):
     scenario = related(make_scenario({"y": [GROUP, ANIMAL]}, animals=100, records=300), tmp_path, route)

@@ -117,6 +117,7 @@ def test_a_full_kernel_cache_is_bypassed(tmp_path):
     assert not [file for file in tmp_path.rglob("*") if file.is_file()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["Importing records", "Solving with", "Reliability"])
 def test_ctrl_c_with_workers(moment, tmp_path):
     """A terminal signals every process of the job."""
@@ -164,6 +165,7 @@ class Relay:
             sink.shutdown(socket.SHUT_WR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["falls silent", "hangs up"])
 @pytest.mark.parametrize("moment", ["Importing records", "Solving with"])
 def test_a_store_that_stops_answering(fault, moment, s3_bucket, tmp_path):

@@ -131,6 +131,7 @@ def test_a_worker_that_cannot_see_the_store(cluster, tmp_path):
     assert "cannot read the store at memory://s/" in printed
 
 
+@pytest.mark.slow
 def test_a_store_on_s3(cluster, tmp_path, s3_bucket):
     settings, bucket = s3_bucket
     cluster.client.run(lambda: os.environ.update(settings))

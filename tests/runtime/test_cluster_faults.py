@@ -75,6 +75,7 @@ def upset(cluster, how):
         wait_until(lambda: len(cluster_module.Cluster(cluster.client).workers()) == len(cluster.client.nthreads()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stage", ["Importing pedigree", "Importing genotypes", "The equations are cut", "Round 3:", "Writing the results"]
 )
@@ -99,6 +100,7 @@ def test_a_paused_worker_gets_no_shard(cluster, run):
         assert "cut among 1 worker," in run()
 
 
+@pytest.mark.slow
 def test_a_silent_worker(cluster, run):
     impatient = dask.config.set({"distributed.comm.timeouts.connect": "6s"})
     with impatient, upset(cluster, "silent") as stop, on_message("Round 2:", stop):
@@ -111,6 +113,7 @@ def test_a_slow_worker(cluster, run, monkeypatch):
         assert "is much slower than the others" in run()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["paused", "silent", "slow"])
 def test_tasks_leave_a_worker_that_holds_them_up(how, cluster, monkeypatch):
     monkeypatch.setattr(cluster_module, "_LATE_SECONDS", 1.0)

@@ -179,6 +179,7 @@ ANALYSES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ANALYSES)
 def test_one_refusal_names_the_amount_for_all_stages(more, tmp_path):
     job = herds(tmp_path, more, groups=True, **{"genotyped": 300, "markers": 64} if "genomic" in more else {})

@@ -27,6 +27,7 @@ def wait_for_workers(hosts, count):
     wait_until(lambda: hosts.log("scheduler").count("Starting worker compute stream") == count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["compose.yaml", "kubernetes.yaml"])
 def test_the_commands_of_a_manifest(name, tmp_path):
     """Only the paths of the volumes differ."""
@@ -44,6 +45,7 @@ def test_the_commands_of_a_manifest(name, tmp_path):
     assert_same_values(job.parent / "results", expected)
 
 
+@pytest.mark.slow
 def test_a_store_on_s3_with_slow_links_and_a_partition(tmp_path):
     """The workers see neither the inputs nor the results. Two of them lose each other in the middle of the solve."""
     pytest.importorskip("moto.server")

@@ -57,6 +57,7 @@ def test_relationships(route, tmp_path):
     assert_at_the_mode(scenario, bigeval.run(threshold_job(scenario, solver=ITERATIVE)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partition", [False, True])
 def test_on_a_cluster(partition, tmp_path):
     scenario = calving(2, group_by=["born"])
@@ -101,6 +102,7 @@ def test_parent_groups_that_separate_the_categories_are_told():
     assert not results.converged and "parent groups" in told(results, "not-converged")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["monte-carlo", "calibrated", "approximate"])
 def test_reliabilities_that_are_not_exact(method):
     scenario = calving(3, animals=600, records=1500)

@@ -33,6 +33,7 @@ def test_predicted_shares_are_those_of_later_progeny(model, variances):
         assert predicted[sires].mean(axis=0) == pytest.approx(np.bincount(later["score"])[1:] / len(later), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "monte-carlo"])
 def test_a_sire_model_recovers_the_heritability_on_both_scales(method):
     families = Families(4000, 50, 2)
@@ -44,6 +45,7 @@ def test_a_sire_model_recovers_the_heritability_on_both_scales(method):
     assert ratio(results, "observed heritability")["se"] == pytest.approx(linear["se"], rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "monte-carlo"])
 def test_covariances_with_a_linear_trait_are_recovered(method):
     families = Families(1000, 50, 3, cumulative=(0.6, 0.9))
