@@ -4,6 +4,7 @@ python benchmarks/routine.py [cost] [verdicts] [variance] [blending] [changes] [
 """
 
 import argparse
+import logging
 import shutil
 import sys
 import tempfile
@@ -178,6 +179,7 @@ def main():
     parser.add_argument("--records", type=int, default=1)
     parser.add_argument("--replicates", type=int, default=200)
     arguments = parser.parse_args()
+    logging.getLogger("bigeval").setLevel(logging.ERROR)
     for name in np.atleast_1d(arguments.cases):
         cases[name](arguments)
 

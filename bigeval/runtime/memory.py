@@ -15,7 +15,7 @@ import psutil
 import pyarrow as pa
 
 MB = 10**6
-PROGRAM_BYTES = 300 * MB  # Python with NumPy, SciPy, Arrow, Numba and the kernels of a solve
+PROGRAM_BYTES = 310 * MB  # Python with NumPy, SciPy, Arrow, Numba and the kernels of a solve
 WORKER_BYTES = 260 * MB  # a Dask worker with its kernels
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _DEFAULT_SHARE = 0.8
