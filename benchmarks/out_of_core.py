@@ -58,8 +58,8 @@ def main():
         print(f"Peak over budget: {from_csv(job, arguments.memory) / parse_size(arguments.memory):.2f}")
     if "tenfold" in arguments.parts:
         # A larger budget is filled with resident records, so only the least one shows what the records need.
-        least, _ = needed_memory(job)
-        few, many = from_csv(job, least), from_csv(ten_times(job), least)
+        least, _ = needed_memory(tenfold := ten_times(job))
+        few, many = from_csv(job, least), from_csv(tenfold, least)
         print(f"Ten times the records: {many / few:.2f} of the peak, {many / parse_size(least):.2f} of the budget")
     if "streaming" in arguments.parts:
         streaming(job)
