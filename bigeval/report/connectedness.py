@@ -33,9 +33,8 @@ def connectedness_section(run: Run) -> Section | None:
         "to the main set."
     )
     results, groups = summary["results"], read_groups(run)
-    section = Section("Connectedness", lead, [_overview(run, results), _by_trait(run, groups)])
-    if changes := _changes(results):
-        section.blocks.append(changes)
+    section = Section("Connectedness", lead, [_overview(run, results)])
+    section.blocks.extend(filter(None, (_by_trait(run, groups), _changes(results))))
     for result in results[:_MOST_MAPS]:
         rows = groups[result["term"], result["trait"]]
         blocks = status_map(rows, summary), _links_by_year(run, result, rows), heat_map(run, result, rows)
@@ -57,21 +56,19 @@ def _overview(run: Run, results: list[ConnectednessRow]) -> Table:
     return Table("Groups by status", header, rows, 2, first_of(_MOST_MAPS, len(results), "maps", _file(run)), wide=True)
 
 
-def _by_trait(run: Run, groups: dict[Subject, list[Row]]) -> Table:
-    subjects, ranks = list(groups)[:_MOST_COLUMNS], list(COLOURS)
+def _by_trait(run: Run, groups: dict[Subject, list[Row]]) -> Table | None:
+    """Of many groups, each trait's table of those that are not safe says more."""
+    subjects = list(groups)[:_MOST_COLUMNS]
     rows: dict[str, dict[Subject, Row]] = {}
     for subject in subjects:
         for row in groups[subject]:
             rows.setdefault(row["group"], {})[subject] = row
-    names = sorted(rows)
-    if len(names) > _MOST_GROUPS:
-        names.sort(key=lambda name: min((ranks.index(state(row)), -row["records"]) for row in rows[name].values()))
+    if len(rows) > _MOST_GROUPS:
+        return None
     cells: list[list[str | Mark]] = [
-        [label(name), *(mark(rows[name].get(subject)) for subject in subjects)] for name in names[:_MOST_GROUPS]
+        [label(name), *(mark(rows[name].get(subject)) for subject in subjects)] for name in sorted(rows)
     ]
-    caption = "The least connected come first." * (len(names) > _MOST_GROUPS)
-    caption += first_of(_MOST_GROUPS, len(names), "groups", _file(run))
-    caption += first_of(_MOST_COLUMNS, len(groups), "traits", _file(run))
+    caption = first_of(_MOST_COLUMNS, len(groups), "traits", _file(run))
     header = ["Group", *(effect_name(*subject) for subject in subjects)]
     return Table("Each group's status", header, cells, len(header), caption, wide=True)
 

@@ -67,4 +67,4 @@ def test_of_many_groups_the_least_connected_are_listed(tmp_path, monkeypatch):
         monkeypatch.setattr(link_maps, name, 4)
     bigeval.run(Industry(8, 30).breed_for(6, [0.5] * 7 + [0.0]).job(), out=tmp_path)
     text = Page(tmp_path).text
-    assert "Group y F00007 unconnected" in text and "The first 3 of 8 groups" in text and "One group in 2" in text
+    assert "Records F00007 unconnected" in text and "Each group's status" not in text and "One group in 2" in text
