@@ -1,5 +1,7 @@
 """Coarse levels change the rounds, and not the answer."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,20 @@ def test_contemporaries_save_rounds_in_a_test_day_model(tmp_path, monkeypatch):
             assert_solved(equations, b, solve_in_lanes(equations, b, None, 1e-7, lanes.WIDE), 1e-7)
     assert solutions[0].iterations < 0.75 * solutions[1].iterations
     np.testing.assert_allclose(solutions[0].x, solutions[1].x, atol=1e-3)
+
+
+def test_the_relationships_of_clusters_are_made_in_pieces(tmp_path, monkeypatch):
+    with opened_study(herds(tmp_path, animals=20_000, records=4, groups=True)) as study:
+        operator = study.equations()
+        clusters, found, peaks = contemporaries._clusters(operator), [], []
+        for smallest in (1 << 20, 100):
+            monkeypatch.setattr(contemporaries, "_SMALLEST_PIECE", smallest)
+            tracemalloc.start()
+            found.append(contemporaries._relationships(operator.priors[0], *clusters)[0])
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    np.testing.assert_allclose(found[1].toarray(), found[0].toarray(), atol=1e-9)
+    assert peaks[1] < 30 * 20_000 < peaks[0]
 
 
 @pytest.mark.parametrize("options", [{}, {"group_by": ["born"]}, {"selfing": True}])

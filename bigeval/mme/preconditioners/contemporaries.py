@@ -22,12 +22,14 @@ from bigeval.mme.priors import Prior
 from bigeval.mme.problem import Problem
 from bigeval.runtime.memory import MB
 from bigeval.runtime.memory_plan import Array, allowance
+from bigeval.runtime.threads import split
 from bigeval.solvers import cholesky
 
 _FEWEST_RECORDS = 4  # an animal
 _JOININGS = 3
 _STRONG = 0.1  # the share of a cluster's animals whose parents must lie in another, for the two to stay linked
 _CLUSTERS_A_LEVEL, _ALWAYS = 5, 100_000  # they bound the elements of V' C V
+_MOST_PIECES, _SMALLEST_PIECE = 16, 1 << 15  # of the pedigree: all at once would take about 130 bytes an animal
 
 
 def has_contemporaries(problem: Problem) -> bool:
@@ -136,20 +138,30 @@ def _relationships(prior: Prior, labels: np.ndarray, count: int) -> tuple[scipy.
     pedigree, team, counted = prior.pedigree, prior.shared.team, prior.shared.counted
     assert pedigree
     homes, precision = labels[counted], pedigree.precision[counted]
+    parents = (pedigree.sire[counted], 0.5), (pedigree.dam[counted], pedigree.dam_share)
+    pieces = split(0, len(homes), min(_MOST_PIECES, len(homes) // _SMALLEST_PIECE))
 
     def incidence(clusters: np.ndarray) -> scipy.sparse.csr_array:
         rows = np.flatnonzero(clusters >= 0)
-        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, clusters[rows])), (len(homes), count))
+        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, clusters[rows])), (len(clusters), count))
 
-    mendelian, diagonal = incidence(homes), np.zeros(count)
-    own, sizes = mendelian, team.total(mendelian.sum(axis=0))
-    for parent, share in ((pedigree.sire[counted], 0.5), (pedigree.dam[counted], pedigree.dam_share)):
-        theirs = np.where(parent >= 0, labels[parent], NONE)
-        links, both = team.total((own.T @ incidence(theirs)).tocsr()), np.flatnonzero((homes >= 0) & (theirs >= 0))
-        is_strong = np.zeros(len(homes), bool)
-        if len(both):
-            is_strong[both] = links[homes[both], theirs[both]] >= _STRONG * sizes[homes[both]]
-        mendelian = mendelian - share * incidence(np.where(is_strong, theirs, NONE))
-        diagonal += share**2 * precision @ incidence(np.where(is_strong, NONE, theirs))
-    related = mendelian.T @ scipy.sparse.diags_array(precision) @ mendelian + scipy.sparse.diags_array(diagonal)
-    return team.total(related), sizes
+    def clusters_of(parent: np.ndarray) -> np.ndarray:
+        return np.where(parent >= 0, labels[parent], NONE)
+
+    related, diagonal = scipy.sparse.csr_array((count, count)), np.zeros(count)
+    sizes = team.total(sum(incidence(homes[rows]).sum(axis=0) for rows in pieces))
+    links = [
+        team.total(sum((incidence(homes[at]).T @ incidence(clusters_of(parent[at])) for at in pieces), related).tocsr())
+        for parent, _ in parents
+    ]
+    for rows in pieces:
+        own = homes[rows]
+        mendelian = incidence(own)
+        for (parent, share), its_links in zip(parents, links, strict=True):
+            theirs, is_strong = clusters_of(parent[rows]), np.zeros(len(own), bool)
+            if len(both := np.flatnonzero((own >= 0) & (theirs >= 0))):
+                is_strong[both] = its_links[own[both], theirs[both]] >= _STRONG * sizes[own[both]]
+            mendelian = mendelian - share * incidence(np.where(is_strong, theirs, NONE))
+            diagonal += share**2 * precision[rows] @ incidence(np.where(is_strong, NONE, theirs))
+        related = related + mendelian.T @ scipy.sparse.diags_array(precision[rows]) @ mendelian
+    return team.total(related + scipy.sparse.diags_array(diagonal)), sizes
