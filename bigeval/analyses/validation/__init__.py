@@ -23,6 +23,7 @@ from bigeval.findings import Findings
 from bigeval.inference.linear_functions import variances_of
 from bigeval.inference.needs import Needs
 from bigeval.mme.problem import Problem
+from bigeval.relationship.pedigree import Pedigree
 from bigeval.results.result import Result
 from bigeval.results.tables import breeding_value_scale
 from bigeval.runtime.memory_plan import Array
@@ -102,19 +103,20 @@ def run(study: Study, request: Request) -> Result:
 
 
 def _compare(study: Study, problem: Problem, x: np.ndarray, split: Split, found: Findings) -> list[_Comparison]:
-    comparisons = []
+    comparisons, pedigree = [], problem.load_pedigree()
+    chosen = chosen_on_later_records(pedigree, split)
     for column, effect in enumerate(inherited_effects(study.design)):
         young, base = split.young[effect], study.base.animals if study.base else None
-        if left_out := int((chosen := chosen_on_later_records(problem, split, effect)).sum()):
+        if left_out := int(chosen[effect].sum()):
             found.note(
                 "validation-left-out",
                 f"{effect_name(study.design, effect)}: the validation leaves out {counted(left_out, 'young animal')} "
                 "that may owe their place to selection on the removed records.",
             )
-            young = young[~chosen]
-        if study.problem.has_fixed_groups:
+            young = young[~chosen[effect]]
+        if pedigree and study.problem.has_fixed_groups:
             old = np.unpackbits(split.old[effect], count=effect.levels).view(bool)
-            unplaced = _from_groups_without_records(problem, old)
+            unplaced = _from_groups_without_records(pedigree, old)
             if left_out := int(unplaced[young].sum()):
                 found.note(
                     "validation-left-out",
@@ -135,9 +137,7 @@ def _compare(study: Study, problem: Problem, x: np.ndarray, split: Split, found:
     return comparisons
 
 
-def _from_groups_without_records(problem: Problem, recorded: np.ndarray) -> np.ndarray:
-    pedigree = problem.load_pedigree()
-    assert pedigree
+def _from_groups_without_records(pedigree: Pedigree, recorded: np.ndarray) -> np.ndarray:
     groups = pedigree.groups
     shares = np.zeros((groups + len(recorded), 1))
     shares[groups:, 0] = recorded

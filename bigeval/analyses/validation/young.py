@@ -15,6 +15,7 @@ from bigeval.job.routine import Validation
 from bigeval.mme.design import Effect
 from bigeval.mme.problem import Problem
 from bigeval.mme.selection import Condition
+from bigeval.relationship.pedigree import Pedigree
 
 FEWEST_YOUNG = 3
 
@@ -82,20 +83,20 @@ def split_records(study: Study, settings: Validation) -> Split:
     )
 
 
-def chosen_on_later_records(problem: Problem, split: Split, effect: Effect) -> np.ndarray:
-    """Flag an effect's young animals that descend from young animals, and its young dams that are young themselves.
+def chosen_on_later_records(pedigree: Pedigree | None, split: Split) -> dict[Effect, np.ndarray]:
+    """Flag each effect's young animals that descend from young animals, and its young dams that are young themselves.
 
     Those parents were picked on records that the early evaluation lacks, so under the right model it underrates them.
     """
-    young, pedigree = split.young[effect], problem.load_pedigree()
     if pedigree is None:
-        return np.zeros(len(young), bool)
-    direct = [each for each in split.young if each.term.kind != "maternal"]
+        return {effect: np.zeros(len(young), bool) for effect, young in split.young.items()}
+    rows = {effect: pedigree.groups + young for effect, young in split.young.items()}
+    direct = [effect for effect in rows if effect.term.kind != "maternal"] or list(rows)
     marks = np.zeros((pedigree.size, 1))
-    for each in direct or split.young:
-        marks[pedigree.groups + split.young[each]] = 1.0
-    own = 0.0 if direct and effect not in direct else marks[pedigree.groups + young, 0]
-    return pedigree.inherit(marks)[pedigree.groups + young, 0] > own
+    for effect in direct:
+        marks[rows[effect]] = 1.0
+    pedigree.inherit(marks)  # an animal's own mark, and a share of its ancestors'
+    return {effect: marks[rows[effect], 0] > (effect in direct) for effect in rows}
 
 
 def solve_part(study: Study, problem: Problem, what: str, found: Findings) -> tuple[np.ndarray, bool]:

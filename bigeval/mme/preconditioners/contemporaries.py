@@ -148,12 +148,13 @@ def _relationships(prior: Prior, labels: np.ndarray, count: int) -> tuple[scipy.
     def clusters_of(parent: np.ndarray) -> np.ndarray:
         return np.where(parent >= 0, labels[parent], NONE)
 
-    related, diagonal = scipy.sparse.csr_array((count, count)), np.zeros(count)
+    zero = scipy.sparse.csr_array((count, count))
     sizes = team.total(sum(incidence(homes[rows]).sum(axis=0) for rows in pieces))
     links = [
-        team.total(sum((incidence(homes[at]).T @ incidence(clusters_of(parent[at])) for at in pieces), related).tocsr())
+        team.total(sum((incidence(homes[at]).T @ incidence(clusters_of(parent[at])) for at in pieces), zero).tocsr())
         for parent, _ in parents
     ]
+    related, diagonal = zero, np.zeros(count)
     for rows in pieces:
         own = homes[rows]
         mendelian = incidence(own)
