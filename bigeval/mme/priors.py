@@ -80,10 +80,12 @@ class Prior:
 
     def over_progeny(self, rows: Callable[[np.ndarray, int, int], float], out: np.ndarray, threads: Threads) -> float:
         """Share out the rows without progeny. Each further thread sums what they pass up on its own."""
-        pieces = self._pieces(threads)
+        if out.dtype != lanes.PLAIN:  # the memory plan has such sums only for plain vectors
+            return rows(out, self.parents, self.block.rows)
+        pieces, shape = self._pieces(threads), out[: self.parents].shape
         while len(self._passed_up) < len(pieces) - 1:
-            self._passed_up.append(np.zeros_like(out[: self.parents]))
-        sums = [out, *self._passed_up[: len(pieces) - 1]]
+            self._passed_up.append(np.zeros(shape))
+        sums = [out, *(own.reshape(shape) for own in self._passed_up[: len(pieces) - 1])]
         form = sum(threads.run([partial(rows, own, at.start, at.stop) for own, at in zip(sums, pieces, strict=True)]))
 
         def gather(at: slice) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from bigeval.kernels import records as kernels
+from bigeval.kernels.lanes import PLAIN
 from bigeval.kernels.vectors import drain
 from bigeval.mme.chunks import Chunk, ChunkCache
 from bigeval.mme.design import NONE, Design, effect_table
@@ -82,8 +83,8 @@ class Records:
         self, work: Pass, xs: Vectors, outs: Vectors, alongside: Sequence[Callable[[], None]] = ()
     ) -> np.ndarray:
         """Run a pass for each vector, and return each f' inv(R) f. `alongside` may run at the same time."""
-        if len(xs) >= self._threads.count:
-            # With a column for every thread, no two threads write to one vector.
+        if len(xs) >= self._threads.count or xs[0].dtype != PLAIN:
+            # No two threads write to one vector. Lanes always go this way, since private vectors are plain.
             columns = split(0, len(xs), self._threads.count)
             tasks = [partial(self._run, work, slice(None), xs[some], outs[some]) for some in columns]
             return np.concatenate(self._beside(alongside, tasks))

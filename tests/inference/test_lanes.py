@@ -9,6 +9,7 @@ import pytest
 
 from bigeval.analyses.reml import monte_carlo
 from bigeval.inference.draws import draw
+from bigeval.inference.log_determinant import log_determinant_samples
 from bigeval.inference.solve_many import Solve
 from bigeval.kernels import lanes, pedigree
 from bigeval.mme import absorption, reduced
@@ -57,6 +58,20 @@ def test_a_solution_does_not_depend_on_the_other_lanes_or_on_threads(model, tmp_
             assert_solved(study.equations(), b, solution, 1e-4)
             found.append(solution.x[::order])
     assert (abs(found[0] - found[1]) <= 1e-6 * abs(found[0]).max(axis=1, keepdims=True)).all()
+
+
+@pytest.mark.parametrize("model", [{}, {"traits": 2, "missing": 0.3, "maternal": True}], ids=["single", "maternal"])
+def test_lanes_and_plain_vectors_take_turns_on_one_set_of_threads(model, tmp_path, monkeypatch):
+    """As in a job whose memory holds one task at a time, so that the task finds the other threads free."""
+    monkeypatch.setattr("bigeval.runtime.threads._SMALLEST_PIECE", 8)
+    monkeypatch.setattr("bigeval.data.ingest.records.CHUNK", 64)
+    job, found = herds(tmp_path, groups=True, **model), []
+    for threads in (1, 3):
+        with opened_study(job, threads=threads) as study:
+            kinds = lanes.NARROW, lanes.PLAIN, lanes.WIDE, lanes.PLAIN
+            found.append([log_determinant_samples(study.equations(), 1, range(1), kind)[0][0] for kind in kinds])
+    np.testing.assert_allclose(found, found[0][1], rtol=1e-6)
+    np.testing.assert_allclose(found[1][1::2], found[0][1], rtol=1e-9)
 
 
 def test_a_start_saves_rounds(tmp_path):
