@@ -13,6 +13,10 @@ from bigeval.analyses.reml.projection import Projection, seen_on
 from bigeval.mme.equations import Equations
 from bigeval.mme.problem import Problem
 
+# The least eigenvalue of the AI matrix, scaled to a unit diagonal, that exact solves tell from zero.
+# Traits with a correlation r bring one near (1 - r)^2 / 4.
+RESOLUTION = 1e-10
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -23,6 +27,7 @@ class Evaluation:
     gradients: np.ndarray  # a row for each sample, or one exact row. Sample i is the same draw at every theta
     information: np.ndarray  # y' P V_i P V_j P y: twice the average information, and near the Hessian of -2logL
     has_own_records: bool = False  # working records change with theta, so two values cannot be compared
+    resolution: float = RESOLUTION
 
     @property
     def gradient(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from bigeval.analyses.reml.likelihood import Evaluation, all_but_log_determinant
+from bigeval.analyses.reml.likelihood import RESOLUTION, Evaluation, all_but_log_determinant
 from bigeval.analyses.reml.parameters import Parameters
 from bigeval.analyses.reml.projection import (
     Projection,
@@ -39,6 +39,7 @@ from bigeval.runtime.memory_plan import Array
 _DATA_TOLERANCE = 1e-8
 _TOLERANCE = 3e-5  # of the other solves. At 60,000 animals, 1e-4 shifted the estimates by 0.0005 standard errors
 _WELL_INSIDE = 0.03  # the least eigenvalue of a correlation matrix for which that will do
+_NOISE = 1000  # squared tolerances. The solves move an eigenvalue of the scaled AI matrix by up to 100
 _ROUND_SAMPLES = 2  # of log|C| in each round. It is only shown: the steps go by the gradients
 
 
@@ -139,7 +140,8 @@ class SampledLikelihood:
         traces, failed_too = self._rows(partial(_traces, self._seed, jacobian), samples, count)
         value = np.inf if failed or failed_too else value + self._log_determinants(_ROUND_SAMPLES).mean()
         gradients = traces - by_theta(jacobian, observed_forms(data))
-        return Evaluation(theta, float(value), gradients, (information + information.T) / 2)
+        resolution = max(RESOLUTION, _NOISE * self._tolerance() ** 2)
+        return Evaluation(theta, float(value), gradients, (information + information.T) / 2, resolution=resolution)
 
     def _rows(self, rows_of: RowsOf, count: int, first: int) -> tuple[np.ndarray, int]:
         """Return so many rows, and how many of their solves failed. Their starts are kept from place `first` on."""

@@ -178,13 +178,14 @@ class Optimiser:
             here.value + freedom * np.log(factor) + freedom - total,
             (here.gradients + squares - squares / factor) / stretch,
             here.information / np.outer(stretch, stretch) / factor,
+            resolution=here.resolution,
         )
 
     def _curvature(self, here: Evaluation) -> np.ndarray:
         """Return the AI matrix, stiffened where the data are blind, and corrected by recent steps (damped BFGS)."""
         hessian = against_turning(self.parameters, here.theta, here.information)
         hessian += bending(self.parameters, here)
-        blind = blind_directions(hessian, self.parameters.units(here.theta)).normals
+        blind = blind_directions(hessian, self.parameters.units(here.theta), here.resolution).normals
         hessian += blind @ blind.T
         for step, change in self._secants[-_SECANTS:]:
             expected = hessian @ step

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigeval.analyses.reml.likelihood import Evaluation, Likelihood
+from bigeval.analyses.reml.likelihood import RESOLUTION, Evaluation, Likelihood
 from bigeval.analyses.reml.optimiser import Optimiser, Progress, Round
 from bigeval.data.store.part import Part
 from bigeval.inference.checkpoint import Checkpoint, Counters, State
@@ -17,7 +17,7 @@ def state_of(progress: Progress, likelihood: Likelihood) -> State:
         "information": here.information.ravel(),
         "secants": np.ravel(progress.secants),
     }
-    facts = Counters(value=here.value, kept=progress.kept, contraction=progress.contraction)
+    facts = Counters(value=here.value, kept=progress.kept, contraction=progress.contraction, resolution=here.resolution)
     facts |= {"rounds": [each[:-1] for each in progress.rounds], "starts": list(likelihood.starts)}
     return State(arrays | likelihood.starts, facts)
 
@@ -41,7 +41,9 @@ def load_progress(checkpoint: Checkpoint, optimiser: Optimiser) -> Progress | Ro
         arrays[name].reshape(-1, len(arrays["theta"])) for name in ("thetas", "gradients", "information", "secants")
     )
     return Progress(
-        Evaluation(arrays["theta"], facts["value"], gradients, information),
+        Evaluation(
+            arrays["theta"], facts["value"], gradients, information, resolution=facts.get("resolution", RESOLUTION)
+        ),
         [Round._make([*each, theta]) for each, theta in zip(facts["rounds"], thetas, strict=True)],
         facts["kept"],
         list(zip(secants[::2], secants[1::2], strict=True)),

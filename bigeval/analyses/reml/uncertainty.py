@@ -14,8 +14,6 @@ from bigeval.analyses.reml.parameters import FLOOR, Bound, Parameters
 from bigeval.analyses.reml.penalty import Penalty
 from bigeval.analyses.reml.step import solve_definite
 
-# An eigenvalue of the AI matrix scaled to a unit diagonal. Traits with a correlation r bring one near (1 - r)^2 / 4.
-_SINGULAR = 1e-10
 _NO_INFORMATION = 1e-6  # on the scale of the phenotypic variance
 _INVOLVED = 1e-3
 
@@ -42,11 +40,11 @@ class Blind(NamedTuple):
         return [involved[labels == label] for label in np.unique(labels)]
 
 
-def blind_directions(information: np.ndarray, units: np.ndarray) -> Blind:
+def blind_directions(information: np.ndarray, units: np.ndarray, resolution: float) -> Blind:
     informed = information.diagonal() * units**2 > _NO_INFORMATION
     scale = np.sqrt(np.where(informed, information.diagonal(), units**-2.0))
     roots, vectors = np.linalg.eigh(information / np.outer(scale, scale) * np.outer(informed, informed))
-    return Blind(vectors[:, roots < _SINGULAR], scale)
+    return Blind(vectors[:, roots < resolution], scale)
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ def assess(
     information = against_turning(parameters, last.theta, last.information)
     if without_idle(parameters, theta)[1]:
         information += bending(parameters, last)
-    blind = blind_directions(information, parameters.units(theta))
+    blind = blind_directions(information, parameters.units(theta), last.resolution)
     spreads, boundary, normals = parameters.spreads(theta), {}, [np.empty((len(theta), 0))]
     for bound in bounds:
         slack = bound.slack * (1 / np.outer(spreads[bound.matrix], spreads[bound.matrix]))
