@@ -37,10 +37,10 @@ class GroupSpace:
 
     def __init__(self, operator: Operator) -> None:
         self._operator: Operator = weakref.proxy(operator)  # a cycle would keep replaced equations in memory
-        self._prior = operator.priors[0].by_pedigree
+        self._prior = operator.active_priors[0].by_pedigree
         self._block, pedigree = self._prior.block, self._prior.pedigree
         assert pedigree
-        self._weight = _WEIGHT if operator.priors[0] is self._prior else 1.0
+        self._weight = _WEIGHT if operator.active_priors[0] is self._prior else 1.0
         self._shape = (pedigree.groups, self._block.inherited)
         matrix, self.unabsorbed = self._information()
         inherited, span = np.s_[: self._shape[1], : self._shape[1]], operator.priors[0].span

@@ -78,7 +78,8 @@ class Operator:
         self._from_absorbed = Pass(absorbed, others, self.residual)
         self._to_others = Pass(everything, others, self.residual)
         self._all_to_all = Pass(everything, everything, self.residual)
-        self.active = self.size  # the rows that the rounds work on; any others are absorbed
+        # The rows that the rounds work on, and the priors of those alone. Any others are absorbed.
+        self.active, self.active_priors = self.size, self.priors
         # One over the root of C's diagonal: residuals are measured as if that diagonal were 1.
         self.scale = declare_scale(design).zeros()
 
@@ -214,13 +215,13 @@ class Operator:
         forms = np.array([zero_forms(xs)] * len(self.priors))
 
         def multiply_prior(index: int, column: int) -> None:
-            forms[index, column] = self.priors[index].multiply(xs[column], outs[column], self.threads)
+            forms[index, column] = self.active_priors[index].multiply(xs[column], outs[column], self.threads)
 
         for out in outs:
             plain(out)[: self.fixed_size] = 0.0
         # A prior writes other rows than this pass over the records, so one that keeps to one thread runs beside it.
         priors = [partial(multiply_prior, *at) for at in np.ndindex(len(self.priors), len(xs))]
-        if any(prior.uses_threads(self.threads) for prior in self.priors):
+        if any(prior.uses_threads(self.threads) for prior in self.active_priors):
             while priors:
                 priors.pop()()
         self._solve_absorbed(self._to_absorbed, xs, bs, priors)

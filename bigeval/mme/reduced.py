@@ -67,7 +67,7 @@ class _ReducedPass(Pass):
 
 
 class ReducedEquations(Equations):
-    """`priors` and `fixed` describe the reduced equations, whose fixed effects have the same dependencies."""
+    """`active_priors` and `fixed` describe the reduced equations, whose fixed effects have the same dependencies."""
 
     def _sum_records(self, own: list[OwnInformation]) -> tuple[scipy.sparse.csc_array, np.ndarray]:
         block = self.priors[0]
@@ -95,8 +95,8 @@ class ReducedEquations(Equations):
 
     def _block_preconditioner(self, is_needed: bool) -> BlockPreconditioner:
         preconditioner = super()._block_preconditioner(is_needed)
-        self.priors = [_of_parents(self.priors[0])]
-        cast(PedigreePreconditioner, preconditioner.blocks[0]).cut_to(self.priors[0])
+        self.active_priors = [_of_parents(self.priors[0])]
+        cast(PedigreePreconditioner, preconditioner.blocks[0]).cut_to(self.active_priors[0])
         self._absorb_progeny()
         return preconditioner
 
@@ -164,5 +164,5 @@ class ReducedEquations(Equations):
     def residuals(self, bs: Vectors, xs: Vectors, rs: Vectors) -> None:
         """The absorbed rows of x are exact, and those of r beyond `active` are left as they are."""
         for x, r in zip(xs, rs, strict=True):
-            self.priors[0].multiply(x, r, self.threads)
+            self.active_priors[0].multiply(x, r, self.threads)
         self.begin(bs, xs, rs)
