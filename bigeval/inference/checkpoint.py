@@ -31,6 +31,7 @@ class Counters(TypedDict, total=False):
     value: float
     kept: float
     contraction: float
+    resolution: float
     starts: list[str]
 
 
