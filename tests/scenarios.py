@@ -132,6 +132,11 @@ class Scenario:
             data["genotypes"], job["genomic"] = self.genotype_file, KEEP_ALL | self.genomic
         return job | sections
 
+    def with_single_records(self, keep_unknown=False):
+        """Keep each animal's last record, and with `keep_unknown` the last of those without an animal."""
+        self.records = list({row["id"]: row for row in self.records if row["id"] or keep_unknown}.values())
+        return self
+
     def with_metafounders(self, folder, seed=0):
         years = sorted({row[3] for row in self.pedigree if None in row[1:3]})
         frequencies = np.random.default_rng(seed).uniform(0.05, 0.95, (8, len(years)))

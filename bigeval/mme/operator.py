@@ -212,7 +212,7 @@ class Operator:
 
         Return each x' inv(G) x.
         """
-        forms = np.array([zero_forms(xs)] * len(self.priors))
+        forms = np.array([zero_forms(xs)] * len(self.active_priors))
 
         def multiply_prior(index: int, column: int) -> None:
             forms[index, column] = self.active_priors[index].multiply(xs[column], outs[column], self.threads)
@@ -220,7 +220,7 @@ class Operator:
         for out in outs:
             plain(out)[: self.fixed_size] = 0.0
         # A prior writes other rows than this pass over the records, so one that keeps to one thread runs beside it.
-        priors = [partial(multiply_prior, *at) for at in np.ndindex(len(self.priors), len(xs))]
+        priors = [partial(multiply_prior, *at) for at in np.ndindex(len(self.active_priors), len(xs))]
         if any(prior.uses_threads(self.threads) for prior in self.active_priors):
             while priors:
                 priors.pop()()

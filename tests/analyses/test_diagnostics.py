@@ -169,7 +169,7 @@ def test_the_residuals_of_a_threshold_trait_are_those_of_its_scores():
 
 def test_means_do_not_depend_on_the_constraint():
     scenario = make_scenario({"y": [GROUP, SEX, AGE, ANIMAL]}, 0, 200, 400, group_by=["born"])
-    scenario.records = list({row["id"]: row for row in scenario.records if row["id"]}.values())
+    scenario.with_single_records()
     jobs = [
         scenario.job(diagnostics={"means": ["sex", "herd"]}, reference=each)
         for each in ({}, {"groups": "2002", "herd:year": "h1:y1"})

@@ -177,7 +177,7 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"group_by": ["born"]}])
 def test_absorbing_animals_without_progeny_gives_the_same_samples(options, monkeypatch):
     scenario = make_scenario(SIMPLE, animals=150, records=200, **options)
-    scenario.records = list({row["id"]: row for row in scenario.records}.values())
+    scenario.with_single_records(keep_unknown=True)
     whole = sampled(scenario, samples=30)
     monkeypatch.setattr(reduced, "SPECIALISE_FROM", 0)
     shift, stated = misses(sampled(scenario, samples=30), column(whole, "reliability"), "reliability", "mc_se")

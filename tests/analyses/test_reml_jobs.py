@@ -182,7 +182,7 @@ def test_a_slope_recovers_from_a_start_far_too_high():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_noise_of_iterated_solves_hides_no_confounding(seed):
     scenario = s.make_scenario({"y": [*PLAIN, s.PERMANENT]}, seed, animals=400, records=1200)
-    scenario.records = list({row["id"]: row for row in scenario.records if row["id"]}.values())
+    scenario.with_single_records()
     summary = fit(scenario, method="monte-carlo", samples=8).summary
     assert summary["reml"]["confounded"] == [["pe (iid(id):y)", "residual (y)"]]
     assert summary["variance_se"]["pe"] == [[None]] and summary["variance_se"]["genetic"][0][0] > 0
@@ -190,7 +190,7 @@ def test_the_noise_of_iterated_solves_hides_no_confounding(seed):
 
 def test_confounded_components_are_named():
     scenario = small({"y": [*PLAIN, s.PERMANENT, s.Term("iid", ("sex",))]}, animals=120, records=300)
-    scenario.records = list({row["id"]: row for row in scenario.records if row["id"]}.values())
+    scenario.with_single_records()
     summary = fit(scenario).summary
     assert summary["converged"]
     assert sorted(summary["reml"]["confounded"]) == [["pe (iid(id):y)", "residual (y)"], ["sex (iid(sex):y)"]]

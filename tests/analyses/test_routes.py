@@ -17,7 +17,7 @@ GROUPS = pytest.mark.parametrize("groups", [{}, {"group_by": ["born"]}], ids=["n
 
 def job_of(groups):
     scenario = make_scenario({"y": [GROUP, SEX, AGE, ANIMAL]}, 0, 200, 400, **groups)
-    scenario.records = list({row["id"]: row for row in scenario.records if row["id"]}.values())
+    scenario.with_single_records()
     for record in scenario.records:
         record["year"] = record["year"] and record["year"].replace("y", "200")
     return scenario.job(solver=ITERATIVE)

@@ -30,6 +30,6 @@ def test_random_models(seed, tmp_path):
 def test_reduced_equations_with_dependent_groups(tmp_path, monkeypatch):
     monkeypatch.setattr(reduced, "SPECIALISE_FROM", 0)
     scenario = make_scenario({"y": [GROUP, SEX, ANIMAL]}, 3, 150, 200, group_by=["born"])
-    scenario.records = list({row["id"]: row for row in scenario.records if row["id"]}.values())
+    scenario.with_single_records()
     equations = assert_unbiased(scenario.job(), tmp_path)
     assert isinstance(equations, reduced.ReducedEquations) and equations.groups.dropped.any()

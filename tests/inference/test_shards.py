@@ -60,7 +60,7 @@ def test_random_models(seed, client):
 def test_the_reduced_animal_model(seed, client, monkeypatch):
     monkeypatch.setattr(reduced, "SPECIALISE_FROM", 0)
     scenario = make_scenario({"y": [GROUP, SEX, AGE, ANIMAL]}, seed, 150, 200, **scenarios.PEDIGREE_OPTIONS[seed])
-    scenario.records = list({row["id"]: row for row in scenario.records}.values())
+    scenario.with_single_records(keep_unknown=True)
     assert_matches_twin(scenario, cut_and_whole(scenario.job(solver=TIGHT), client)[0])
 
 

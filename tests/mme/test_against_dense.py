@@ -72,7 +72,7 @@ def test_reduced_animal_model(seed, monkeypatch):
     monkeypatch.setattr(reduced.ReducedEquations, "residuals", residuals)
     options = scenarios.PEDIGREE_OPTIONS[seed % 8]
     scenario = make_scenario({"y": [GROUP, SEX, AGE, ANIMAL]}, seed, 150, 200, weighted=seed % 3 == 0, **options)
-    scenario.records = list({row["id"]: row for row in scenario.records}.values())
+    scenario.with_single_records(keep_unknown=True)
     results = bigeval.run(scenario.job(solver=TIGHT | {"method": "iterative"}), threads=1 + seed % 3)
     assert residuals.called
     assert_matches_twin(scenario, results)

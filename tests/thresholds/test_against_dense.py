@@ -43,7 +43,7 @@ def test_many_chunks_and_threads(monkeypatch):
 def test_reduced_animal_model(monkeypatch):
     monkeypatch.setattr(reduced, "SPECIALISE_FROM", 0)
     scenario = make_scenario({"y": [GROUP, SEX, ANIMAL]}, 1, 150, 300)
-    scenario.records = list({row["id"]: row for row in scenario.records}.values())
+    scenario.with_single_records(keep_unknown=True)
     assert_at_the_mode(into_categories(scenario, {"y": 3}), bigeval.run(threshold_job(scenario, solver=ITERATIVE)))
 
 
